@@ -1,0 +1,137 @@
+"""The default CPU kernel: FFTs across 16 vector lanes, fused with the arithmetic around them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from dpty.kernels.interface import UNUSABLE, Fit, Frames, Optics, PieSteps, Sums, Swept
+from dpty.kernels.lanes.emit import LANES
+from dpty.kernels.lanes.layout import aligned, from_strips, sources, to_strips
+from dpty.kernels.lanes.loop import visit_frames
+from dpty.kernels.lanes.workspace import Job, make_workspace
+from dpty.maths.projections import Rule, Step
+
+_NO_STATE = np.zeros((0, 0, 0, 0, 0), np.float32)
+
+
+def pack(amplitude: np.ndarray, optics: Optics) -> np.ndarray:
+    far = optics.transfer is None
+    slots = sources(optics.shape, spectrum=far, centred=far)
+    packed = np.take(amplitude.reshape(len(amplitude), -1), slots, axis=1, mode="wrap")
+    packed[:, slots < 0] = UNUSABLE
+    return packed
+
+
+def sweep(frames: Frames, obj: np.ndarray, probe: np.ndarray, order: np.ndarray, steps: PieSteps) -> Swept:
+    obj, strips = _with_room(obj), _probe_to_strips(frames, probe)
+    job = _run(
+        frames,
+        order,
+        np.ones(len(order)),
+        Rule(),
+        sequential=True,
+        object_step=float(steps.object),
+        probe_step=float(steps.probe),
+        alpha=float(steps.alpha),
+        object=obj,
+        object_target=obj,
+        probe=strips,
+        probe_target=strips,
+        exposure=aligned((0, 0, 0)),
+        state=_NO_STATE,
+        new_state=_NO_STATE,
+    )
+    return Swept(obj, _probe_from_strips(frames, strips) if steps.probe else probe, job.illumination, _fit(job))
+
+
+def back_project(
+    frames: Frames,
+    obj: np.ndarray,
+    probe: np.ndarray,
+    order: np.ndarray,
+    weight: np.ndarray,
+    rule: Rule,
+    state: np.ndarray | None = None,
+    for_probe: bool = False,
+) -> Sums:
+    strips, shape = _probe_to_strips(frames, probe), frames.optics.shape
+    keeps_state = rule.step != Step.AMPLITUDE
+    state_shape = (*frames.amplitude.shape[:3], len(probe), 2 * LANES)
+    if state is not None and state.shape != state_shape:
+        raise ValueError(f"The state has shape {state.shape}, and these frames need {state_shape}.")
+    job = _run(
+        frames,
+        order,
+        weight,
+        rule,
+        sequential=False,
+        object_step=1.0,
+        probe_step=float(for_probe),
+        alpha=1.0,
+        object=_with_room(obj),
+        object_target=aligned(obj.shape, np.complex64),
+        probe=strips,
+        probe_target=aligned(strips.shape),
+        exposure=aligned((*sources(shape, False).shape[:2], 2 * LANES)),
+        state=_NO_STATE if state is None else _compiled_form(state, np.float32),
+        new_state=aligned(state_shape) if keeps_state else _NO_STATE,
+    )
+    probe_sum, exposure = np.zeros_like(probe), np.zeros(shape, np.float32)
+    if for_probe:
+        probe_sum = _probe_from_strips(frames, job.probe_target)
+        exposure = from_strips(job.exposure[None], shape, False)[0].real
+    new_state = job.new_state if keeps_state else None
+    return Sums(job.object_target, job.illumination, probe_sum, exposure, _fit(job), new_state)
+
+
+def _run(frames: Frames, order: np.ndarray, weight: np.ndarray, rule: Rule, **fields: Any) -> Job:
+    corner, shape = frames.corner[order], fields["object"].shape
+    # The compiled loop checks no bounds.
+    if len(order) and (corner.min() < 0 or np.any(corner.max(0) + frames.optics.shape > shape)):
+        raise ValueError(f"Some windows lie outside the object patch of shape {shape}.")
+    job = Job(
+        amplitude=_compiled_form(frames.amplitude, np.float32),
+        corner=_compiled_form(frames.corner, np.int64),
+        shift=np.zeros((0, 2)) if frames.shift is None else _compiled_form(frames.shift, np.float64),
+        order=_compiled_form(order, np.int64),
+        weight=_compiled_form(weight, np.float64),
+        step=int(rule.step),
+        parameter=float(rule.parameter),
+        illumination=aligned(shape),
+        fit=np.zeros((len(order), 7)),
+        **fields,
+    )
+    visit_frames(make_workspace(frames.optics, len(job.probe), frames.shift is not None), job)
+    return job
+
+
+def _compiled_form(array: np.ndarray, dtype: type) -> np.ndarray:
+    """Any other layout, or a read-only array off the network, would be compiled for anew."""
+    return np.require(array, dtype, ["C", "W", "A"])
+
+
+def _with_room(obj: np.ndarray) -> np.ndarray:
+    """A copy whose last row may be overrun by a padded strip."""
+    copy = aligned(obj.shape, np.complex64)
+    copy[...] = obj
+    return copy
+
+
+def _probe_to_strips(frames: Frames, probe: np.ndarray) -> np.ndarray:
+    if probe.shape[1:] != frames.optics.shape:
+        raise ValueError(f"The probe has shape {probe.shape}, and the frames {frames.optics.shape}.")
+    shifted = frames.shift is not None
+    return to_strips(fft.fft2(probe, norm="forward") if shifted else probe, shifted)
+
+
+def _probe_from_strips(frames: Frames, strips: np.ndarray) -> np.ndarray:
+    shifted = frames.shift is not None
+    probe = from_strips(strips, frames.optics.shape, shifted)
+    return fft.ifft2(probe, norm="forward") if shifted else probe
+
+
+def _fit(job: Job) -> Fit:
+    return Fit(job.fit[:, 0], job.fit[:, 1:4], job.fit[:, 4:])

@@ -1,0 +1,130 @@
+"""The fused loop over frames: each strip goes through as many steps as it can while it is in the cache."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numba import njit
+
+from dpty.kernels.lanes.detector import correct
+from dpty.kernels.lanes.emit import LANES
+from dpty.kernels.lanes.strip_fft import gather, spread, transform
+from dpty.kernels.lanes.sample import illuminate, update
+from dpty.kernels.lanes.shift import add_unshifted, apply_ramp, apply_transfer, set_ramp
+from dpty.kernels.lanes.vector import OPTIONS
+from dpty.kernels.lanes.workspace import Job, Workspace
+
+# Numba inlines a stage before it optimises. As a function of its own, each would optimise the FFT over again.
+stage = njit(inline="always", **OPTIONS)
+# NumPy's booleans, since Numba compiles a function anew for every Python literal that it is called with.
+FORWARD, BACK = np.False_, np.True_
+
+
+@stage
+def _fetch_image_strip(work: Workspace, number: int) -> None:
+    for mode in range(len(work.wave)):
+        gather(work.strips[mode, 0], number, work.wave[mode])
+        transform(work.strips[mode, 0], work.y, BACK, work.spare)
+
+
+@stage
+def _send_image_strip(work: Workspace, number: int) -> None:
+    for mode in range(len(work.wave)):
+        transform(work.strips[mode, 0], work.y, FORWARD, work.spare)
+        spread(work.strips[mode, 0], number, work.wave[mode])
+
+
+@stage
+def _form_exit_wave(work: Workspace, job: Job, beam: np.ndarray, corner: int) -> tuple[float, float]:
+    """Leave the exit wave in work.wave, transformed along y. Returns the peaks of |beam|^2 and |window|^2."""
+    for mode in range(len(work.beam)):
+        for number in range(work.wave.shape[1]):
+            strip = work.wave[mode, number]
+            apply_ramp(work, number, job.probe[mode, number], strip)
+            transform(strip, work.x, BACK, work.spare)
+    beam_peak = window_peak = 0.0
+    for number in range(beam.shape[1]):
+        for mode in range(len(work.beam)):
+            gather(beam[mode, number], number, work.wave[mode])
+            transform(beam[mode, number], work.y, BACK, work.spare)
+        peaks = illuminate(work, job, beam, number, corner + number * LANES)
+        beam_peak, window_peak = max(beam_peak, peaks[0]), max(window_peak, peaks[1])
+        _send_image_strip(work, number)
+    return beam_peak, window_peak
+
+
+@stage
+def _correct_far_field(work: Workspace, job: Job, visit: int) -> None:
+    for number in range(work.wave.shape[1]):
+        for mode in range(len(work.wave)):
+            transform(work.wave[mode, number], work.x, FORWARD, work.spare)
+        correct(work, job, visit, number, work.wave, number * work.wave.shape[2], work.x.size)
+        for mode in range(len(work.wave)):
+            transform(work.wave[mode, number], work.x, BACK, work.spare)
+
+
+@stage
+def _propagate(work: Workspace, back: bool) -> None:
+    for mode in range(len(work.wave)):
+        for number in range(work.wave.shape[1]):
+            strip = work.wave[mode, number]
+            transform(strip, work.x, FORWARD, work.spare)
+            apply_transfer(work, number, strip, back)
+            transform(strip, work.x, BACK, work.spare)
+
+
+@stage
+def _correct_near_field(work: Workspace, job: Job, visit: int) -> None:
+    _propagate(work, FORWARD)
+    for number in range(job.amplitude.shape[1]):
+        _fetch_image_strip(work, number)
+        correct(work, job, visit, number, work.strips, np.int64(0), work.y.size)
+        _send_image_strip(work, number)
+    _propagate(work, BACK)
+
+
+@stage
+def _share_out(work: Workspace, job: Job, beam: np.ndarray, corner: int, visit: int, peaks: tuple) -> None:
+    """Carry the correction in work.wave back to the object and the probe."""
+    unshift = len(work.beam) > 0 and job.probe_step > 0
+    for number in range(beam.shape[1]):
+        _fetch_image_strip(work, number)
+        update(work, job, beam, number, corner + number * LANES, job.weight[visit], peaks)
+        if unshift:
+            # This strip's part of work.wave is spent, so it can take the probe's update.
+            _send_image_strip(work, number)
+    for mode in range(len(work.wave) if unshift else 0):
+        for number in range(work.wave.shape[1]):
+            transform(work.wave[mode, number], work.x, FORWARD, work.spare)
+            add_unshifted(work, number, work.wave[mode, number], job.probe_target[mode, number])
+
+
+def _cached_loop() -> Callable[[Workspace, Job], int]:
+    # Numba's cache notices changes to this file and to closure values, but not to the functions called.
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    digest = int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12], 16)
+
+    def visit_frames(work: Workspace, job: Job) -> int:
+        shifted = len(job.shift) > 0
+        beam = work.beam if shifted else job.probe
+        set_ramp(work, 0.0, 0.0)
+        for visit in range(len(job.order)):
+            frame = job.order[visit]
+            corner = job.corner[frame, 0] * job.object.shape[1] + job.corner[frame, 1]
+            if shifted:
+                set_ramp(work, job.shift[frame, 0], job.shift[frame, 1])
+            peaks = _form_exit_wave(work, job, beam, corner)
+            if work.far:
+                _correct_far_field(work, job, visit)
+            else:
+                _correct_near_field(work, job, visit)
+            _share_out(work, job, beam, corner, visit, peaks)
+        return digest
+
+    return njit(cache=True, **OPTIONS)(visit_frames)
+
+
+visit_frames = _cached_loop()

@@ -1,0 +1,85 @@
+"""One strip of a window at the sample: forming the exit wave, and sharing out its correction."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpty.kernels.lanes.emit import LANES
+from dpty.kernels.lanes.vector import (
+    compiled,
+    conj,
+    from_parts,
+    largest,
+    load,
+    load_pixels,
+    load_real,
+    maximum,
+    power,
+    prefetch,
+    real,
+    store,
+    store_pixels,
+    store_real,
+)
+from dpty.kernels.lanes.workspace import Job, Workspace
+from dpty.maths.projections import TINY
+
+
+@compiled
+def illuminate(work: Workspace, job: Job, beam: np.ndarray, number: int, first: int) -> tuple[float, float]:
+    """work.strips = window * beam on the strip whose first object pixel is `first`.
+
+    Returns the strip's largest |beam|^2 and |window|^2.
+    """
+    obj, strips, width = job.object, work.strips, job.object.shape[1]
+    modes, rows, gap = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2]
+    beam_peak = window_peak = real(0.0)
+    for row in range(work.y.size):
+        pixel = first + row * width
+        prefetch(obj, 2 * pixel + 3 * LANES)
+        prefetch(obj, 2 * pixel + 4 * LANES)
+        prefetch(job.illumination, pixel + LANES)
+        window, brightness = load_pixels(obj, pixel), real(0.0)
+        for mode in range(modes):
+            light = load(beam, mode * gap + number * rows + row)
+            brightness += power(light)
+            store(strips, mode * rows + row, window * light)
+        beam_peak, window_peak = maximum(beam_peak, brightness), maximum(window_peak, power(window))
+    return largest(beam_peak), largest(window_peak * load_real(work.x.inside, number * LANES))
+
+
+@compiled
+def update(
+    work: Workspace, job: Job, beam: np.ndarray, number: int, first: int, weight: float, peaks: tuple[float, float]
+) -> None:
+    """Carry the correction in work.strips to the object and the probe.
+
+    With shifts the probe's share is left in work.strips, to be shifted back.
+    """
+    obj, target, illumination, strips = job.object, job.object_target, job.illumination, work.strips
+    modes, rows, gap, width = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2], obj.shape[1]
+    shifted, sequential, for_probe = len(job.shift) > 0, job.sequential, job.probe_step > 0
+    share, floor, slope = real(weight), real(job.alpha * peaks[0] + TINY), real(1 - job.alpha)
+    object_step = real(job.object_step * weight)
+    probe_step = real(job.probe_step / (peaks[1] + TINY) if sequential else weight)
+    for row in range(work.y.size):
+        pixel = first + row * width
+        window, change, brightness = load_pixels(obj, pixel), from_parts(0.0, 0.0), real(0.0)
+        lever = conj(window) * probe_step
+        for mode in range(modes):
+            slot = mode * gap + number * rows + row
+            light, wave = load(beam, slot), load(strips, mode * rows + row)
+            change += conj(light) * wave
+            brightness += power(light)
+            if for_probe and shifted:
+                store(strips, mode * rows + row, lever * wave)
+            elif for_probe:
+                store(job.probe_target, slot, load(job.probe_target, slot) + lever * wave)
+        store_real(illumination, pixel, load_real(illumination, pixel) + brightness * share)
+        if sequential:
+            store_pixels(target, pixel, window + change * (object_step / (brightness * slope + floor)))
+        else:
+            store_pixels(target, pixel, load_pixels(target, pixel) + change * share)
+            if for_probe:
+                slot = 2 * LANES * (number * rows + row)
+                store_real(job.exposure, slot, load_real(job.exposure, slot) + power(window) * share)

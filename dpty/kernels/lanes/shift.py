@@ -1,0 +1,60 @@
+"""Products with a spectrum: the probe's fractional shift, and near-field propagation."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dpty.kernels.lanes.emit import LANES
+from dpty.kernels.lanes.layout import Axis
+from dpty.kernels.lanes.vector import compiled, conj, load, repeat, store
+from dpty.kernels.lanes.workspace import Workspace
+
+
+@compiled
+def _fill_turns(turns: np.ndarray, axis: Axis, shift: float) -> None:
+    """turns[k] = exp(-2 pi i shift k / size) for signed k, by recurrence, which is cheaper than sines."""
+    angle = -2 * math.pi * shift / axis.size
+    step, turn = complex(math.cos(angle), math.sin(angle)), complex(1.0, 0.0)
+    for k in range(axis.size // 2 + 1):
+        turns[k] = turn
+        turns[-k] = turn.conjugate()
+        turn *= step
+
+
+@compiled
+def set_ramp(work: Workspace, down: float, across: float) -> None:
+    _fill_turns(work.turns, work.y, down)
+    for slot in range(len(work.y.bin)):
+        turn = work.turns[work.y.bin[slot]]
+        work.ramp_y[slot // LANES, slot % LANES] = turn.real
+        work.ramp_y[slot // LANES, slot % LANES + LANES] = turn.imag
+    _fill_turns(work.turns, work.x, across)
+    for slot in range(work.x.size):
+        work.ramp_x[slot] = work.turns[work.x.bin[slot]]
+
+
+@compiled
+def apply_ramp(work: Workspace, number: int, source: np.ndarray, target: np.ndarray) -> None:
+    """target = source shifted, on spectrum strip `number`."""
+    down = load(work.ramp_y, number)
+    for row in range(work.x.size):
+        store(target, row, load(source, row) * (down * repeat(work.ramp_x, row)))
+
+
+@compiled
+def add_unshifted(work: Workspace, number: int, source: np.ndarray, target: np.ndarray) -> None:
+    """target += source shifted back and divided by the number of pixels, on spectrum strip `number`."""
+    down = load(work.ramp_y, number) * (1 / (work.y.size * work.x.size))
+    for row in range(work.x.size):
+        store(target, row, load(target, row) + load(source, row) * conj(down * repeat(work.ramp_x, row)))
+
+
+@compiled
+def apply_transfer(work: Workspace, number: int, strip: np.ndarray, back: bool) -> None:
+    """Propagate spectrum strip `number` to the detector or back. The detector moves with the probe."""
+    transfer, down = work.transfer[number], load(work.ramp_y, number)
+    for row in range(work.x.size):
+        response = load(transfer, row) * conj(down * repeat(work.ramp_x, row))
+        store(strip, row, load(strip, row) * (conj(response) if back else response))

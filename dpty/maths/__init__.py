@@ -1,0 +1,1 @@
+"""Losses, proximal maps and step rules that every kind of problem shares."""
