@@ -1,0 +1,48 @@
+"""Distributed phase retrieval. The names in `__all__` are the public API; the modules behind them may change."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dpty.errors import DataWarning, InputError, RunError
+from dpty.version import __version__
+
+if TYPE_CHECKING:
+    from dpty.api.opening import open, save
+    from dpty.api.reconstruction import iterate, reconstruct
+    from dpty.api.scan_geometry import scan_from_arrays
+    from dpty.api.simulation import object_error, simulate_scan
+
+__all__ = [
+    "DataWarning",
+    "InputError",
+    "RunError",
+    "__version__",
+    "iterate",
+    "object_error",
+    "open",
+    "reconstruct",
+    "save",
+    "scan_from_arrays",
+    "simulate_scan",
+]
+
+# Imported on first use, so that `dpty --help` does not wait for xarray and Dask.
+_HOMES = {
+    "iterate": "api.reconstruction",
+    "object_error": "api.simulation",
+    "open": "api.opening",
+    "reconstruct": "api.reconstruction",
+    "save": "api.opening",
+    "scan_from_arrays": "api.scan_geometry",
+    "simulate_scan": "api.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dpty' has no attribute {name!r}")
+    return getattr(import_module(f"dpty.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,6 +1,11 @@
 """What dpty raises and warns with. Messages name the cause and the cure."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -16,4 +21,19 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    collected = _collected.get()
+    if collected is not None:
+        if message in collected:
+            return
+        collected.append(message)
     warnings.warn(message, DataWarning, stacklevel=2)
+
+
+@contextmanager
+def collecting(messages: list[str]) -> Iterator[None]:
+    """Also keep this thread's warnings in `messages`, for the record in a result."""
+    token = _collected.set(messages)
+    try:
+        yield
+    finally:
+        _collected.reset(token)

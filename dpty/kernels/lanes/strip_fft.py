@@ -30,6 +30,7 @@ from dpty.kernels.lanes.vector import (
 
 def _butterflies(sign: int, twiddled: bool) -> Any:
     """A primitive for one whole pass of any unrolled radix. Emitting the loops directly keeps compilation short."""
+
     def emit(strip: Memory, size: Any, radix: Any, stride: Any, turns: Memory, first_turn: Any) -> None:
         builder, number = strip.builder, size.type
 

@@ -1,0 +1,67 @@
+"""Opening any source as a dataset, and saving one."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from dpty.api.problems import PROBLEMS
+from dpty.errors import InputError
+from dpty.formats import read_file
+from dpty.settings import Options, Settings, flag
+from dpty.store.destination import claim
+from dpty.store.schema import kind_of
+from dpty.store.zarr_io import read_store
+
+Location = str | os.PathLike[str]
+
+
+def open(source: Location, **options: Any) -> xr.Dataset:
+    """A data file, a store or a result as a dataset whose large arrays stay on disk until they are used.
+
+    `options` add to the file's geometry or replace it, as those of `dpty import` do.
+    """
+    settings = Settings.checked(options)
+    dataset = load(source, settings)
+    problem = PROBLEMS.get(dataset.attrs["kind"])
+    refuse_others(settings, (problem.reading,) if problem else (), f"opening a {dataset.attrs['kind']}")
+    return dataset
+
+
+def load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
+    if isinstance(source, xr.Dataset):
+        dataset = source.copy()
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        is_store = any((path / marker).is_file() for marker in ("zarr.json", ".zgroup"))
+        dataset = read_store(str(path.resolve())) if is_store else read_file(path, settings)
+        dataset.encoding["source"] = str(path.resolve())
+    else:
+        raise InputError(
+            f"The source must be a path or a dataset, not a {type(source).__name__}. "
+            "Wrap arrays with dpty.scan_from_arrays."
+        )
+    problem = PROBLEMS.get(kind_of(dataset))
+    if problem is None:
+        return dataset
+    adjusted = problem.adjust(dataset, settings)
+    adjusted.encoding = dataset.encoding
+    return adjusted
+
+
+def save(dataset: xr.Dataset, output: Location, *, overwrite: bool = False) -> None:
+    """Write a scan or a result as a Zarr store, in bounded memory. The store appears whole or not at all."""
+    problem = PROBLEMS.get(kind_of(dataset))
+    with claim(output, overwrite, dataset.encoding.get("source")) as destination:
+        if "source" in dataset.encoding and "source" not in dataset.attrs:
+            dataset = dataset.assign_attrs(source=dataset.encoding["source"])
+        destination.publish(dataset, problem.entries_per_chunk(dataset) if problem else None)
+
+
+def refuse_others(settings: Settings, groups: tuple[type[Options], ...], task: str) -> None:
+    """An option that would do nothing is a mistake worth hearing of."""
+    for name in sorted(settings.model_fields_set.difference(*(group.model_fields for group in groups))):
+        raise InputError(f"{flag(name)} does not apply to {task}. Leave it out.")

@@ -1,0 +1,46 @@
+"""What the API needs to know of a kind of problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from typing import Any, ClassVar
+
+import xarray as xr
+
+from dpty.engine.runners import Runner
+from dpty.engine.solver import Status
+from dpty.errors import InputError
+from dpty.settings import Options, Settings, suggestion
+
+
+class Problem(ABC):
+    """Made from a dataset and the settings, which it checks before any cluster starts."""
+
+    reading: ClassVar[type[Options]]  # the options that apply on opening
+    solving: ClassVar[type[Options]]
+
+    def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
+        self.dataset, self.settings = dataset, settings
+
+    @staticmethod
+    @abstractmethod
+    def adjust(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
+        """The dataset with the `reading` options applied."""
+
+    @staticmethod
+    def entries_per_chunk(dataset: xr.Dataset) -> int | None:
+        """How to chunk the dataset in a store, having checked that it is worth storing. None leaves it to the size."""
+        return None
+
+    @abstractmethod
+    def epochs(self, runner: Runner) -> Iterator[tuple[Status, Any]]:
+        """After each epoch, the status and whatever `result` needs."""
+
+    @abstractmethod
+    def result(self, status: Status, state: Any) -> xr.Dataset: ...
+
+
+def check_method(name: str, known: Collection[str], kind: str) -> None:
+    if name not in known:
+        raise InputError(f"A {kind} has no method {name!r}.{suggestion(name, known)} Choose from {', '.join(known)}.")

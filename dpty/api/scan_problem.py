@@ -1,0 +1,118 @@
+"""Between a scan dataset and the ptychography solvers."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dpty.api.problem import Problem, check_method
+from dpty.api.scan_geometry import apply_geometry, pixel_positions
+from dpty.engine.runners import Runner
+from dpty.engine.solver import Status
+from dpty.errors import InputError
+from dpty.formats import loose
+from dpty.formats.containers import array_from
+from dpty.kernels.interface import Optics
+from dpty.ptycho.checks import check_positions
+from dpty.ptycho.data import Scan
+from dpty.ptycho.model import fresnel_transfer
+from dpty.ptycho.run import ScanRun
+from dpty.ptycho.solvers import METHODS
+from dpty.ptycho.tiles import default_tile_count, split
+from dpty.settings import ScanGeometry, ScanSolving, Settings
+from dpty.store import scans
+from dpty.store.schema import AXES, SCAN, SCAN_RESULT, make_dataset
+from dpty.store.stack import stack_of
+from dpty.store.zarr_io import read_store
+
+
+class ScanProblem(Problem):
+    reading, solving = ScanGeometry, ScanSolving
+    adjust = staticmethod(apply_geometry)
+
+    def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
+        super().__init__(dataset, settings.model_copy(update={"method": settings.method or "rpie"}))
+        check_method(str(self.settings.method), METHODS, SCAN)
+        self.scan = as_scan(dataset)
+        self.probe = None if settings.probe is None else _given_probe(settings.probe, self.scan.optics.shape)
+        if (settings.tiles or 1) > len(self.scan.position):
+            raise InputError(
+                f"{settings.tiles} tiles are more than the {len(self.scan.position)} frames. Lower --tiles."
+            )
+
+    @staticmethod
+    def entries_per_chunk(dataset: xr.Dataset) -> int:
+        """The longest run of frames with which tiles read at most twice what they need."""
+        position = as_scan(dataset).position
+        groups = split(position, default_tile_count(len(position)))
+        lengths = (64, 32, 16, 8, 4, 2, 1)
+        return next(n for n in lengths if n * sum(len(np.unique(g // n)) for g in groups) <= 2 * len(position))
+
+    def epochs(self, runner: Runner) -> Iterator[tuple[Status, Any]]:
+        self.run = ScanRun(self.scan, self.settings, runner, self.probe)
+        return self.run.epochs()
+
+    def result(self, status: Status, state: Any) -> xr.Dataset:
+        image, source = self.run.image(status, state), self.dataset
+        pixel, units = self.scan.pixel, {"units": "pixel" if scans.object_pixel(source) is None else "m"}
+        middle = np.array(self.scan.optics.shape) // 2
+        first = (self.scan.position.min(0) - middle) * pixel
+        coords: dict[str, Any] = {"axis": AXES, "epoch": np.arange(1, len(image.residuals) + 1)}
+        for axis, name in enumerate(AXES):
+            coords[name] = (name, first[axis] + pixel[axis] * np.arange(image.object.shape[axis]), units)
+            offset = np.arange(image.probe.shape[1 + axis]) - middle[axis]
+            coords[f"probe_{name}"] = (f"probe_{name}", pixel[axis] * offset, units)
+        variables = {
+            "object": (("y", "x"), image.object, {"units": "1"}),
+            "probe": (("mode", "probe_y", "probe_x"), image.probe, {"units": "count^0.5"}),
+            "position": (("frame", "axis"), first + (image.corner + middle) * pixel, units),
+            "residual": ("epoch", image.residuals, {"units": "1"}),
+            "mask": (("ky", "kx"), self.run.detector.mask),
+            **{name: source[name].variable for name in scans.LENGTHS if name in source},
+            "pixel_size": ("axis", pixel, units),
+        }
+        if self.scan.dark is not None:
+            variables["background"] = source.dark.variable
+        if scans.is_near_field(source):
+            variables["propagation_distance"] = ((), _propagation_distance(source), units)
+        propagation = source.attrs.get("propagation", scans.FAR_FIELD)
+        return make_dataset(SCAN_RESULT, variables, coords, propagation=propagation, tiles=len(self.run.tiles))
+
+
+def as_scan(dataset: xr.Dataset) -> Scan:
+    position, shape = pixel_positions(dataset), dataset.intensity.shape[1:]
+    check_positions(position, shape)
+    pixel = scans.object_pixel(dataset)
+    pixel = np.ones(2) if pixel is None else pixel
+    transfer = None
+    if scans.is_near_field(dataset):
+        transfer = fresnel_transfer(shape, pixel, float(dataset.wavelength), _propagation_distance(dataset))
+    return Scan(
+        frames=stack_of(dataset.intensity).deferred,
+        position=position,
+        mask=dataset.mask.values.astype(bool) if "mask" in dataset else np.ones(shape, bool),
+        optics=Optics(shape, transfer),
+        pixel=pixel,
+        probe=scans.tidy_probe(dataset.probe, shape) if "probe" in dataset else None,
+        dark=dataset.dark.values if "dark" in dataset else None,
+    )
+
+
+def _propagation_distance(dataset: xr.Dataset) -> float:
+    """Of the plane wave that is equivalent to the cone beam."""
+    return float(dataset.distance) / scans.magnification(dataset)
+
+
+def _given_probe(given: Any, shape: tuple[int, int]) -> np.ndarray:
+    if isinstance(given, str | os.PathLike) and Path(given).is_dir():
+        given = read_store(os.fspath(given))
+    if isinstance(given, xr.Dataset):
+        if "probe" not in given:
+            raise InputError("The dataset given as the probe holds none. Give a scan result, or an array.")
+        given = given.probe
+    return scans.tidy_probe(array_from(given, loose.PROBES, "probe"), shape)

@@ -1,0 +1,119 @@
+"""The commands: each calls the API and prints."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import dpty
+from dpty.cli.console import follow, plain_failures, say, say_table
+from dpty.cli.options import SectionedCommand, with_options
+from dpty.settings import READING, SOLVING, Output, Placement, ScanSimulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Commands(click.Group):
+    command_class = SectionedCommand
+    group_class = type
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with plain_failures():
+            return super().invoke(ctx)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(dpty.__version__, prog_name="dpty")
+def main() -> None:
+    """Recover the phase that a detector cannot record.
+
+    Quantities take units (3.65mm, 8.8keV); a bare number is SI.
+    Exit status: 0 done, 1 a run failed, 2 bad input or options.
+    """
+
+
+@with_options(Output)
+@main.command()
+@click.option("-o", "--output", default="dpty-demo", metavar="DIR", help="Folder to write to. Default: dpty-demo.")
+def demo(output: str, overwrite: bool | None) -> None:
+    """Simulate a scan, reconstruct it and draw it. Needs no data."""
+    scan_path, result_path = Path(output) / "scan.zarr", Path(output) / "result.zarr"
+    if result_path.exists() and not overwrite:
+        raise dpty.InputError(f"{result_path} exists. Choose another folder with -o, or replace it with --overwrite.")
+    say(f"Simulating {scan_path}")
+    dpty.save(dpty.simulate_scan(), scan_path, overwrite=bool(overwrite))
+    scan = dpty.open(scan_path)
+    result = follow(dpty.iterate(scan, output=result_path, overwrite=overwrite))
+    _conclude(result, str(result_path), bool(overwrite), object_error=dpty.object_error(scan, result))
+
+
+@with_options(*SOLVING, Placement, Output, *READING)
+@main.command()
+@click.argument("source")
+@click.option("-o", "--output", required=True, metavar="RESULT.zarr", help="The result; its picture goes beside it.")
+@click.option("--config", metavar="FILE", help="Settings in TOML, YAML or JSON. Options count before them.")
+def reconstruct(source: str, output: str, config: str | None, **options: Any) -> None:
+    """Reconstruct a data file or a store."""
+    result = follow(dpty.iterate(source, output=output, config=config, **options))
+    _conclude(result, output, result.attrs["settings"]["overwrite"])
+
+
+@with_options(Output, *READING)
+@main.command("import")
+@click.argument("source")
+@click.argument("store", metavar="STORE.zarr")
+def import_(source: str, store: str, overwrite: bool | None, **options: Any) -> None:
+    """Convert a data file to a Zarr store, with its geometry."""
+    _save(dpty.open(source, **options), store, overwrite)
+
+
+@main.group()
+def simulate() -> None:
+    """Write simulated data, with the truth that made them."""
+
+
+@with_options(ScanSimulation, Output)
+@simulate.command()
+@click.option("-o", "--output", required=True, metavar="STORE.zarr", help="The store to write.")
+def ptycho(output: str, overwrite: bool | None, **options: Any) -> None:
+    """A ptychographic scan with Poisson noise."""
+    _save(dpty.simulate_scan(**options), output, overwrite)
+
+
+@with_options(*READING)
+@main.command()
+@click.argument("path")
+@click.option("--json", "as_json", is_flag=True, help="For programs: JSON, in SI units.")
+def info(path: str, as_json: bool, **options: Any) -> None:
+    """Describe a data file, a store or a result."""
+    from dpty.api.facts import facts, readable
+
+    found = facts(dpty.open(path, **options))
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+    else:
+        say_table(readable(found), err=False)
+
+
+def _save(dataset: xr.Dataset, store: str, overwrite: bool | None) -> None:
+    from dpty.api.facts import facts, readable
+
+    dpty.save(dataset, store, overwrite=bool(overwrite))
+    say_table(readable(facts(dataset) | {"store": store}))
+
+
+def _conclude(result: xr.Dataset, output: str, overwrite: bool, **more: float) -> None:
+    from dpty.api.facts import facts, readable
+    from dpty.plots import save_picture
+
+    picture = save_picture(result, Path(output.rstrip("/").removesuffix(".zarr") + ".png").expanduser(), overwrite)
+    unsaid = ("kind", "format_version", "source", "dpty_version", "warnings")
+    found = {name: value for name, value in facts(result).items() if name not in unsaid}
+    say_table(readable(found | more | {"result": output} | ({"picture": str(picture)} if picture else {})))

@@ -1,0 +1,33 @@
+"""Pictures of datasets. They use no pyplot, so they need no screen and disturb no notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dpty.errors import warn
+from dpty.plots.scans import draw_scan_result
+from dpty.store.schema import SCAN_RESULT, kind_of
+
+DRAWINGS: dict[str, Callable[[xr.Dataset], Figure]] = {SCAN_RESULT: draw_scan_result}
+_SIGNATURE = "dpty picture"
+
+
+def plot(dataset: xr.Dataset) -> Figure:
+    return DRAWINGS[kind_of(dataset)](dataset)
+
+
+def save_picture(dataset: xr.Dataset, path: Path, overwrite: bool) -> Path | None:
+    """Draw a PNG. The result is safe by now, so a failure is only a warning."""
+    try:
+        if path.exists() and not overwrite and _SIGNATURE.encode() not in path.read_bytes()[:512]:
+            warn(f"No picture was drawn, because {path} exists and is not dpty's.")
+            return None
+        plot(dataset).savefig(path, format="png", metadata={"Software": _SIGNATURE}, pil_kwargs={"compress_level": 2})
+    except OSError as error:
+        warn(f"No picture was drawn: {error}.")
+        return None
+    return path

@@ -1,0 +1,77 @@
+"""The coarse phase correction, which mends the low spatial frequencies that sweeps are slow to find.
+
+A far-field frame's centre of mass, in cycles per pixel, is the illumination-weighted phase gradient over 2 pi.
+So measured minus modelled centres give the gradient of the object's phase error, and a Poisson solve the error.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from dpty.kernels.interface import Fit
+
+
+class Grid(NamedTuple):
+    spacing: float  # in object pixels; node (0, 0) lies on pixel (0, 0)
+    shape: tuple[int, int]
+
+
+def make_grid(extent: tuple[int, int], probe_radius: float, scan_step: float) -> Grid:
+    """Nodes one rms probe radius apart, or further if the scan is coarser."""
+    spacing = max(probe_radius, 0.7 * scan_step, 2.0)
+    rows, columns = (int(size / spacing) + 2 for size in extent)
+    return Grid(spacing, (rows, columns))
+
+
+def tilts(centre: np.ndarray, fit: Fit) -> np.ndarray:
+    """A row for each visit: the beam's centre (y, x), the error of the phase gradient (y, x), and its weight."""
+    measured, modelled = (moments[:, 1:] / (moments[:, :1] + 1e-30) for moments in (fit.measured, fit.modelled))
+    weight = np.minimum(fit.measured[:, 0], fit.modelled[:, 0])
+    return np.column_stack([centre, 2 * np.pi * (measured - modelled), weight]).astype(np.float32)
+
+
+def phase_error(grid: Grid, rows: np.ndarray, blur: float) -> tuple[np.ndarray, float]:
+    """The phase to add to the object, on the grid, and its rms over the scanned area. `blur` is in nodes."""
+    nodes, slopes, weight = rows[:, :2] / grid.spacing, rows[:, 2:4] * grid.spacing, rows[:, 4].astype(float)
+    # A tilt common to all frames belongs to the probe.
+    slopes = slopes - (slopes * weight[:, None]).sum(0) / (weight.sum() + 1e-30)
+    cover = _spread(grid, nodes, weight, blur)
+    floor = 1e-3 * (cover**2).sum() / (cover.sum() + 1e-30) + 1e-30
+    down, across = (_spread(grid, nodes, weight * slope, blur) / (cover + floor) for slope in slopes.T)
+    phase = _integrate(down, across)
+    phase -= (phase * cover).sum() / (cover.sum() + 1e-30)
+    return phase.astype(np.float32), float(np.sqrt((phase**2 * cover).sum() / (cover.sum() + 1e-30)))
+
+
+def phase_factor(grid: Grid, phase: np.ndarray, origin: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """exp(i phase) on the pixels of a patch."""
+    for axis in (1, 0):
+        node, rest = np.divmod((origin[axis] + np.arange(shape[axis])) / grid.spacing, 1)
+        below = np.take(phase, node.astype(int), axis)
+        above = np.take(phase, node.astype(int) + 1, axis)
+        phase = below + (above - below) * np.expand_dims(rest.astype(np.float32), 1 - axis)
+    factor = np.empty(shape, np.complex64)
+    factor.real, factor.imag = np.cos(phase), np.sin(phase)
+    return factor
+
+
+def _spread(grid: Grid, nodes: np.ndarray, values: np.ndarray, blur: float) -> np.ndarray:
+    below = np.clip(nodes.astype(int), 0, np.subtract(grid.shape, 2))
+    rest = nodes - below
+    field = np.zeros(grid.shape[0] * grid.shape[1])
+    for corner in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        share = np.where(corner, rest, 1 - rest).prod(1)
+        field += np.bincount(np.ravel_multi_index((below + corner).T, grid.shape), values * share, field.size)
+    return ndimage.gaussian_filter(field.reshape(grid.shape), blur, mode="constant")
+
+
+def _integrate(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """The field whose differences best match these slopes."""
+    divergence = np.diff((down[1:] + down[:-1]) / 2, axis=0, prepend=0, append=0)
+    divergence += np.diff((across[:, 1:] + across[:, :-1]) / 2, axis=1, prepend=0, append=0)
+    laplacian = np.add.outer(*(2 * np.cos(np.pi * np.arange(size) / size) - 2 for size in down.shape))
+    laplacian[0, 0] = np.inf
+    return fft.idctn(fft.dctn(divergence) / laplacian)

@@ -1,0 +1,97 @@
+"""Removes the ambiguities that no data can settle, and measures the residual of what is stored.
+
+The object ends with no overall phase slope, and with a mean amplitude of 1 and a mean phase of 0 under the beam.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dpty.engine.solver import Solver, Status, Stepped
+from dpty.maths.projections import Rule
+from dpty.ptycho import probes
+from dpty.ptycho.data import TileData
+from dpty.ptycho.solvers.base import Patch, Shared, relative_residual
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge(Shared):
+    """The object is multiplied by factor exp(-i slope . pixel), and the probe by the inverse."""
+
+    factor: complex = 1.0
+    slope: tuple[float, float] = (0.0, 0.0)
+
+
+class Middles(NamedTuple):
+    """Of the middle of each frame's window."""
+
+    # A row a frame: its centre (y, x), mean, mean amplitude, and mean products of neighbours along y and x.
+    rows: list[np.ndarray]
+
+
+class Misfit(NamedTuple):
+    misfit: float
+    power: float
+
+
+@dataclass(frozen=True)
+class FixGauge(Solver):
+    name = "gauge"
+
+    def step(self, data: TileData, local: Patch, shared: Gauge) -> Stepped:
+        window = np.array(data.frames.optics.shape)
+        size = np.maximum(window // 4, 2)
+        rows = []
+        for first in data.tile.corner + (window - size) // 2:
+            part = local.object[first[0] : first[0] + size[0], first[1] : first[1] + size[1]]
+            down, across = (part[1:] * part[:-1].conj()).sum(), (part[:, 1:] * part[:, :-1].conj()).sum()
+            rows.append([*(first + data.tile.origin + (size - 1) / 2), part.mean(), np.abs(part).mean(), down, across])
+        return Stepped(local, Middles([np.array(rows, complex)]))
+
+    def update(self, shared: Gauge, total: Middles) -> Gauge:
+        rows = np.concatenate(total.rows)
+        centre, mean, probe = rows[:, :2].real, rows[:, 2], probes.orthogonal(shared.probe)
+        slope = _fit_slope(centre, mean, np.angle(rows[:, 4:].sum(0))) if _fades_out(probe) else np.zeros(2)
+        factor = np.exp(-1j * np.angle((mean * np.exp(-1j * centre @ slope)).sum())) / rows[:, 3].real.mean()
+        probe = (probe * _ramp(slope, np.zeros(2), probe.shape[1:]).conj() / factor).astype(np.complex64)
+        return Gauge(shared.status.advanced(done=True), probe, complex(factor), (float(slope[0]), float(slope[1])))
+
+    def absorb(self, data: TileData, local: Patch, inbox: dict, shared: Gauge) -> Patch:
+        ramp = _ramp(np.array(shared.slope), data.tile.origin, data.tile.shape)
+        return Patch(local.object * ramp * np.complex64(shared.factor))
+
+
+@dataclass(frozen=True)
+class Measure(Solver):
+    name = "measure"
+
+    def step(self, data: TileData, local: Patch, shared: Shared) -> Stepped:
+        every = np.arange(len(data.power))
+        fit = data.kernel.back_project(data.frames, local.object, shared.probe, every, np.ones(len(every)), Rule()).fit
+        return Stepped(Patch(local.object), Misfit(fit.misfit.sum(), data.power.sum()))
+
+    def update(self, shared: Shared, total: Misfit) -> Shared:
+        return replace(shared, status=Status((relative_residual(*total),), done=True))
+
+
+def _fit_slope(centre: np.ndarray, mean: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The plane through wrapped phases, refined from a rough slope."""
+    design = np.column_stack([centre - centre.mean(0), np.ones(len(centre))]) * np.abs(mean)[:, None]
+    for _ in range(8):
+        level = mean * np.exp(-1j * centre @ slope)
+        slope = slope + np.linalg.lstsq(design, np.angle(level * level.sum().conj()) * np.abs(mean), rcond=1e-6)[0][:2]
+    return slope
+
+
+def _fades_out(probe: np.ndarray) -> bool:
+    """A fractional shift wraps the probe around, so a ramp moves freely into it only if its edges are dark."""
+    light = probes.brightness(probe)
+    return bool(light[1:-1, 1:-1].sum() > 0.995 * light.sum())
+
+
+def _ramp(slope: np.ndarray, origin: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    down, across = (np.exp(-1j * slope[axis] * (origin[axis] + np.arange(shape[axis]))) for axis in (0, 1))
+    return down.astype(np.complex64)[:, None] * across.astype(np.complex64)

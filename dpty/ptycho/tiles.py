@@ -1,0 +1,129 @@
+"""Cuts a scan into compact tiles, and sums fields over the overlaps of their patches."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+Box = tuple[slice, slice]
+Message = list[tuple[np.ndarray, ...]]  # for each overlap, a piece of each field
+
+WHOLE_PIXEL = 1e-3  # positions this close to the pixel grid need no shifted probe
+
+
+class Layout(NamedTuple):
+    """Where the windows lie in the object."""
+
+    corner: np.ndarray  # (frame, 2) int64
+    shift: np.ndarray | None  # (frame, 2) rest in pixels; None if all positions are whole
+    window: tuple[int, int]
+    period: tuple[int, int] | None = None  # of an object whose edges wrap around
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        rows, columns = self.corner.max(0) + self.window
+        return int(rows), int(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Some frames, and the patch of the object that their windows cover."""
+
+    index: int
+    frames: np.ndarray  # increasing frame numbers
+    origin: np.ndarray  # (2,) of the patch in the object
+    shape: tuple[int, int]
+    corner: np.ndarray  # (frame, 2) in the patch
+    shift: np.ndarray | None
+    sends: dict[int, list[Box]]  # the overlaps in this patch, by the other tile
+    receives: dict[int, list[Box]]  # the same, in the order in which the other tile sends them
+
+    @property
+    def box(self) -> Box:
+        return _box(self.origin, self.origin + self.shape)
+
+
+def lay_out(position: np.ndarray, window: tuple[int, int], period: tuple[int, int] | None = None) -> Layout:
+    """Windows for positions (frame, 2) in pixels, in an object that starts at the first of them."""
+    exact = position - position.min(0)
+    corner = np.round(exact).astype(np.int64)
+    shift = exact - corner
+    return Layout(corner, shift if np.abs(shift).max() > WHOLE_PIXEL else None, window, period)
+
+
+def default_tile_count(frames: int) -> int:
+    """A power of two, so that work divides evenly, with tiles large enough to outweigh their halos."""
+    count = 1
+    while frames / (2 * count) >= (250 if count < 4 else 500):
+        count *= 2
+    return count
+
+
+def split(points: np.ndarray, count: int) -> list[np.ndarray]:
+    """Indices of `count` compact groups of equal size. Groups that are near in the list are near in space."""
+
+    def halve(members: np.ndarray, parts: int) -> list[np.ndarray]:
+        if parts == 1:
+            return [np.sort(members)]
+        along = np.ptp(points[members], axis=0).argmax()
+        members = members[np.argsort(points[members, along], kind="stable")]
+        cut = len(members) * (parts // 2) // parts
+        return halve(members[:cut], parts // 2) + halve(members[cut:], parts - parts // 2)
+
+    return halve(np.arange(len(points)), count)
+
+
+def make_tiles(layout: Layout, count: int) -> list[Tile]:
+    groups = split(layout.corner, count)
+    low = np.array([layout.corner[group].min(0) for group in groups])
+    high = np.array([layout.corner[group].max(0) for group in groups]) + layout.window
+    tiles = []
+    for index, group in enumerate(groups):
+        sends: dict[int, list[Box]] = {}
+        for offset in _images(layout):
+            first, last = np.maximum(low[index], low + offset), np.minimum(high[index], high + offset)
+            for other in np.flatnonzero((first < last).all(1)).tolist():
+                if other != index or any(offset):
+                    sends.setdefault(other, []).append(_box(first[other] - low[index], last[other] - low[index]))
+        # The other tile sees each overlap at the opposite offset, and the offsets are listed symmetrically.
+        receives = {other: boxes[::-1] for other, boxes in sends.items()}
+        rows, columns = (high[index] - low[index]).tolist()
+        shift = None if layout.shift is None else layout.shift[group]
+        corner = layout.corner[group] - low[index]
+        tiles.append(Tile(index, group, low[index], (rows, columns), corner, shift, sends, receives))
+    return tiles
+
+
+def halos(tile: Tile, *fields: np.ndarray) -> dict[int, Message]:
+    """The parts of patch-shaped fields that each neighbour needs."""
+    return {
+        other: [tuple(field[(..., *box)] for field in fields) for box in boxes] for other, boxes in tile.sends.items()
+    }
+
+
+def summed(tile: Tile, inbox: dict[int, Message], *fields: np.ndarray) -> list[np.ndarray]:
+    """Each field plus the neighbours' parts of it. All tiles add in one order, so they agree to the last bit."""
+    if not inbox:
+        return list(fields)
+    totals = [np.zeros_like(field) for field in fields]
+    for other in sorted({tile.index, *inbox}):
+        parts = list(zip(tile.receives.get(other, []), inbox.get(other, []), strict=True))
+        for box, pieces in parts + [((slice(None), slice(None)), fields)] * (other == tile.index):
+            for total, piece in zip(totals, pieces, strict=True):
+                total[(..., *box)] += piece
+    return totals
+
+
+def _images(layout: Layout) -> list[tuple[int, ...]]:
+    """Offsets at which the object repeats itself."""
+    if layout.period is None:
+        return [(0, 0)]
+    reaches = (extent // period * period for extent, period in zip(layout.extent, layout.period, strict=True))
+    return list(itertools.product(*(range(-r, r + 1, p) for r, p in zip(reaches, layout.period, strict=True))))
+
+
+def _box(first: np.ndarray, last: np.ndarray) -> Box:
+    return slice(int(first[0]), int(last[0])), slice(int(first[1]), int(last[1]))

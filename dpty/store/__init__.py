@@ -1,0 +1,1 @@
+"""The Zarr stores, their schemas, and lazy access to large arrays."""
