@@ -33,7 +33,6 @@ from dpty.store.zarr_io import read_store
 
 class ScanProblem(Problem):
     reading, solving = ScanGeometry, ScanSolving
-    adjust = staticmethod(apply_geometry)
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
         super().__init__(dataset, settings.model_copy(update={"method": settings.method or "rpie"}))
@@ -44,6 +43,10 @@ class ScanProblem(Problem):
             raise InputError(
                 f"{settings.tiles} tiles are more than the {len(self.scan.position)} frames. Lower --tiles."
             )
+
+    @staticmethod
+    def adjust(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
+        return apply_geometry(dataset, settings)
 
     @staticmethod
     def entries_per_chunk(dataset: xr.Dataset) -> int:

@@ -41,7 +41,7 @@ class SimulatedFrames(Source):
 
 
 def simulate_scan(**options: Any) -> xr.Dataset:
-    """A scan with Poisson noise, and its `true_object` and `true_probe`. Takes the options of `dpty simulate ptycho`."""
+    """A scan with Poisson noise, `true_object` and `true_probe`. Takes the options of `dpty simulate ptycho`."""
     given = ScanSimulation.checked(options)
     rng, shape = np.random.default_rng(given.seed), (given.size, given.size)
     corner = phantoms.PATTERNS[given.pattern](given.side, given.size / 8, rng)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import dask
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
@@ -31,8 +30,6 @@ def open_runner(placement: Placement, client: Any = None) -> Iterator[Runner]:
             stack.callback(runner.pool.shutdown, cancel_futures=True)
             yield runner
             return
-        # Arrays that exist only in this process have to travel in the graph.
-        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
         client = client or stack.enter_context(_connect(placement, stack))
         try:
             client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -73,7 +74,10 @@ class ClusterRunner(Runner):
             annotations = {"workers": places.get, "allow_other_workers": True}
         name = unique("graph")
         layered = HighLevelGraph({name: MaterializedLayer(graph, annotations=annotations)}, {name: set()})
-        return self.client.get(layered, keys, sync=False)
+        with warnings.catch_warnings():
+            # Arrays that exist only in this process have to travel in the graph.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.get(layered, keys, sync=False)
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
         return self.client.gather(handles)

@@ -46,7 +46,7 @@ class RawSource(Source):
     def mapped(self) -> np.ndarray:
         if math.prod(self.shape) == 0:
             return np.empty(self.shape, self.dtype)
-        order = "F" if self.fortran else "C"
+        order: Any = "F" if self.fortran else "C"
         return np.memmap(self.scratch or self.path, self.dtype, "r", self.offset, self.shape or (1,), order)
 
     def read(self, indices: np.ndarray, axes: range) -> np.ndarray:

@@ -78,9 +78,9 @@ def load_tile(tile: Tile, read: Read, detector: Detector) -> TileData:
     for first in range(0, len(raw), batch):
         part = slice(first, first + batch)
         amplitude = detector.amplitudes(raw[part])
-        missing += np.count_nonzero(amplitude < 0) - len(amplitude) * np.count_nonzero(~detector.mask)
-        negative += np.count_nonzero((raw[part] < 0) & (amplitude == 0))
+        missing += int(np.count_nonzero(amplitude < 0) - len(amplitude) * np.count_nonzero(~detector.mask))
+        negative += int(np.count_nonzero((raw[part] < 0) & (amplitude == 0)))
         packed[part] = kernel.pack(amplitude, detector.optics)
         power[part] = np.square(np.maximum(amplitude, 0, out=amplitude), out=amplitude).sum((1, 2))
     frames = Frames(detector.optics, packed, tile.corner, tile.shift)
-    return TileData(tile, frames, detector.kernel, power, (int(missing), int(negative)))
+    return TileData(tile, frames, detector.kernel, power, (missing, negative))

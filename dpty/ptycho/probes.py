@@ -43,7 +43,9 @@ def defocused(mean_frame: np.ndarray, pixel: np.ndarray, curvature: float) -> np
     The curvature is the wavelength times the distance from the sample on to the focus, in the unit of `pixel` squared.
     """
     centre = centre_and_radius(mean_frame)[0]
-    ky, kx = ((np.arange(n) - n // 2 - mid) / (n * size) for n, mid, size in zip(mean_frame.shape, centre, pixel))
+    ky, kx = (
+        (np.arange(n) - n // 2 - mid) / (n * size) for n, mid, size in zip(mean_frame.shape, centre, pixel, strict=True)
+    )
     field = np.sqrt(mean_frame) * np.exp(1j * np.pi * curvature * (ky[:, None] ** 2 + kx**2))
     return fft.fftshift(fft.ifft2(fft.ifftshift(field), norm="ortho"))[None].astype(np.complex64)
 
@@ -80,7 +82,10 @@ def with_modes(probe: np.ndarray, modes: int) -> np.ndarray:
     """The strongest `modes` modes. New ones are the first times low-order polynomials, with 2% of its power."""
     probe = orthogonal(probe)[:modes]
     centre, radius = centre_and_radius(brightness(probe))
-    y, x = ((np.arange(n) - n // 2 - middle) / max(r, 1) for n, middle, r in zip(probe.shape[1:], centre, radius))
+    y, x = (
+        (np.arange(n) - n // 2 - middle) / max(r, 1)
+        for n, middle, r in zip(probe.shape[1:], centre, radius, strict=True)
+    )
     orders = [(down, degree - down) for degree in range(1, modes) for down in range(degree + 1)]
     power = 0.02 * brightness(probe[:1]).sum(dtype=float)
     extra = [

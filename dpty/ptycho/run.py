@@ -16,7 +16,7 @@ from dpty.ptycho.checks import scan_step
 from dpty.ptycho.data import Scan, TileData, load_tile
 from dpty.ptycho.finish import FixGauge, Gauge, Measure
 from dpty.ptycho.solvers import METHODS
-from dpty.ptycho.solvers.base import Patch, Shared
+from dpty.ptycho.solvers.base import Patch, Shared, Stage
 from dpty.ptycho.start import coarse_grid, find_probe
 from dpty.ptycho.survey import survey
 from dpty.ptycho.tiles import default_tile_count, lay_out, make_tiles
@@ -50,9 +50,8 @@ class ScanRun:
     def epochs(self) -> Iterator[tuple[Status, State]]:
         far = self.scan.optics.transfer is None
         grid = coarse_grid(self.layout, self.probe, scan_step(self.scan.position)) if far else None
-        solver = METHODS[self.settings.method or "rpie"](
-            epochs=self.settings.epochs, seed=self.settings.seed, grid=grid
-        )
+        stage = Stage(self.settings, self.settings.epochs, grid)
+        solver = METHODS[str(self.settings.method)](stage)
         state = self.engine.begin(solver, solver.start(self.probe))
         self._report_flaws(state)
         seen = 0

@@ -27,7 +27,7 @@ def survey(scan: Scan) -> Survey:
     chosen = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
     raw = scan.frames(chosen)()
     known = recorded(raw)
-    values = np.where(known, raw if scan.dark is None else raw - scan.dark, 0).astype(
+    values: np.ndarray = np.where(known, raw if scan.dark is None else raw - scan.dark, 0).astype(
         np.float64 if raw.dtype == np.float64 else np.float32
     )
     mask = scan.mask & known.any(0) & _working(values, scan.mask & known.any(0))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError
 
 FORMAT_VERSION = 1
 SCAN, SCAN_RESULT = "scan", "scan result"
-AXES = ["y", "x"]
+AXES = np.array(["y", "x"], object)  # Zarr v3 specifies no strings of fixed length
 
 
 class Schema(NamedTuple):

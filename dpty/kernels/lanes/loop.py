@@ -11,9 +11,9 @@ from numba import njit
 
 from dpty.kernels.lanes.detector import correct
 from dpty.kernels.lanes.emit import LANES
-from dpty.kernels.lanes.strip_fft import gather, spread, transform
 from dpty.kernels.lanes.sample import illuminate, update
 from dpty.kernels.lanes.shift import add_unshifted, apply_ramp, apply_transfer, set_ramp
+from dpty.kernels.lanes.strip_fft import gather, spread, transform
 from dpty.kernels.lanes.vector import OPTIONS
 from dpty.kernels.lanes.workspace import Job, Workspace
 

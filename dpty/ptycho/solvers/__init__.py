@@ -1,6 +1,8 @@
 """The scan solvers, by the name that users give."""
 
-from dpty.ptycho.solvers.base import ScanSolver
-from dpty.ptycho.solvers.sweeps import Sweeps
+from collections.abc import Callable
 
-METHODS: dict[str, type[ScanSolver]] = {"rpie": Sweeps}
+from dpty.ptycho.solvers import sweeps
+from dpty.ptycho.solvers.base import ScanSolver, Stage
+
+METHODS: dict[str, Callable[[Stage], ScanSolver]] = {"rpie": sweeps.rpie}

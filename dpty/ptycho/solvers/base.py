@@ -10,6 +10,7 @@ import numpy as np
 from dpty.engine.solver import Solver, Status
 from dpty.ptycho.coarse import Grid
 from dpty.ptycho.data import TileData
+from dpty.settings import Settings
 
 EXACT = 2e-6  # a residual that float32 can hardly improve on
 
@@ -23,6 +24,15 @@ class Shared:
 @dataclass(frozen=True, eq=False)
 class Patch:
     object: np.ndarray  # (y, x); equal in all tiles that cover a pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """What a method's solver is made from."""
+
+    settings: Settings
+    epochs: int | None
+    grid: Grid | None  # None in the near field
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

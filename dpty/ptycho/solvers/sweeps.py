@@ -12,7 +12,7 @@ from dpty.kernels.interface import PieSteps
 from dpty.maths.stopping import stagnant
 from dpty.ptycho import coarse
 from dpty.ptycho.data import TileData
-from dpty.ptycho.solvers.base import EXACT, Patch, ScanSolver, Shared, first_object, relative_residual
+from dpty.ptycho.solvers.base import EXACT, Patch, ScanSolver, Shared, Stage, first_object, relative_residual
 from dpty.ptycho.tiles import Message, halos, summed
 
 COOLING = 0.65  # what each of the last epochs multiplies the steps by, to average out the noise
@@ -30,7 +30,12 @@ class Recipe(NamedTuple):
     momentum: float = 0.6
     cooling_epochs: int = 7
     tolerance: float = 0.025
+    least_epochs: int = 0
     most_epochs: int = 500
+
+
+# With no coarse correction, low frequencies take many epochs, and the residual hardly shows them.
+NEAR_FIELD = Recipe(momentum=0.85, least_epochs=80)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +127,7 @@ class Sweeps(ScanSolver):
         """Decide whether the next epoch cools, and whether there is one."""
         recipe, errors = self.recipe, shared.phase_errors
         # The residual reaches its floor before the low frequencies are right.
-        settled = not errors or errors[-1] < 0.01 or stagnant(errors, 0.1)
+        settled = (errors[-1] < 0.01 or stagnant(errors, 0.1)) if errors else status.epoch >= recipe.least_epochs
         converged = status.residuals[-1] < EXACT or (settled and stagnant(status.residuals, recipe.tolerance, 4))
         if self.epochs is not None:
             left = self.epochs - status.epoch
@@ -131,7 +136,9 @@ class Sweeps(ScanSolver):
             cooled = shared.cooled + 1
             left = recipe.cooling_epochs + 1 - cooled
         else:
-            left = recipe.cooling_epochs + max(4, 16 - status.epoch, status.epoch // 4)  # a guess
+            left = recipe.cooling_epochs + max(
+                4, max(16, recipe.least_epochs) - status.epoch, status.epoch // 4
+            )  # a guess
             return replace(shared, status=replace(status, epochs_left=left))
         converged = status.converged if shared.cooled else converged
         return replace(
@@ -148,3 +155,8 @@ class Sweeps(ScanSolver):
         return replace(
             course, phase=phase * np.float32(gain), phase_gain=gain, phase_errors=(*course.phase_errors, error)
         )
+
+
+def rpie(stage: Stage) -> Sweeps:
+    recipe = NEAR_FIELD if stage.grid is None else Recipe()
+    return Sweeps(recipe=recipe, epochs=stage.epochs, seed=stage.settings.seed, grid=stage.grid)

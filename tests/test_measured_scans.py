@@ -1,0 +1,63 @@
+"""Measured scans, and the reference scan with its own scoring. Residuals are recomputed from the stores."""
+
+import bz2
+import importlib.util
+import io
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import truth as model
+import xarray as xr
+from scipy import ndimage
+
+import dpty
+
+FAR = "data/siemens-far-field/siemens-star-small.npz.bz2"
+NEAR = "data/siemens-near-field/PETRAIII_P25_Near_Field_Ptycho.cxi"
+
+
+def spokes(result, radius):
+    """The strongest angular harmonic of the phase on a circle about the star's centre, and its share of the power."""
+    phase, angle = np.angle(result.object.values), np.linspace(0, 2 * np.pi, 512, endpoint=False)
+    centres = np.array(phase.shape) // 2 + np.mgrid[-40:41:2, -40:41:2].reshape(2, -1).T
+    circles = centres.T[:, :, None] + radius * np.array([np.sin(angle), np.cos(angle)])[:, None]
+    power = np.abs(np.fft.rfft(ndimage.map_coordinates(phase, circles, order=1))[:, 1:]) ** 2
+    share = (power / power.sum(1, keepdims=True))[:, 9:]
+    return 10 + int(share.max(0).argmax()), float(share.max())
+
+
+def far_frames(shared):
+    return np.fft.fftshift(np.load(io.BytesIO(bz2.decompress((shared / FAR).read_bytes())))["data"][0], axes=(1, 2))
+
+
+def near_frames(shared):
+    with h5py.File(shared / NEAR) as file:
+        return file["entry_1/data_1/data"][()]
+
+
+def test_far_field(shared, cli):
+    assert "were centred" in cli("reconstruct", shared / FAR, "-o", "far.zarr").stderr
+    result = xr.open_zarr("far.zarr", consolidated=False).load()
+    assert model.stored_residual(result, far_frames(shared)) <= 0.125
+    assert result.y.attrs["units"] == "pixel"
+    assert spokes(result, 70)[1] > 0.5
+
+
+def test_near_field(shared, cli):
+    cli("reconstruct", shared / NEAR, "-o", "near.zarr", "--near-field", "--focus-distance", "3.65mm")
+    result = xr.open_zarr("near.zarr", consolidated=False).load()
+    assert model.stored_residual(result, near_frames(shared)) <= 0.070
+    assert float(result.x[1] - result.x[0]) == pytest.approx(55e-6 * 3.65e-3 / (1.12 + 3.65e-3), rel=1e-5)
+    assert spokes(result, 45)[1] > 0.5
+
+
+def test_reference_scan(shared, tmp_path):
+    spec = importlib.util.spec_from_file_location("reference", shared / "tools/reference.py")
+    reference = sys.modules["reference"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(reference)
+    truth = reference.make_truth()
+    reference.write_cxi(tmp_path / "reference.cxi", truth)
+    assert reference.object_error(truth, dpty.reconstruct(tmp_path / "reference.cxi").object.values) <= 0.03
+    assert reference.object_error(truth, dpty.reconstruct(tmp_path / "reference.cxi", tiles=16).object.values) <= 0.03
