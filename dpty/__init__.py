@@ -28,6 +28,10 @@ __all__ = [
 
 # Imported on first use, so that `dpty --help` does not wait for xarray and Dask.
 _HOMES = {
+    "export": "api.export",
+    "measurements_from_arrays": "api.measurements",
+    "simulate_trace": "api.trace_simulation",
+    "trace_from_arrays": "api.trace_axes",
     "iterate": "api.reconstruction",
     "object_error": "api.simulation",
     "open": "api.opening",

@@ -9,7 +9,7 @@ ELECTRON_VOLT = 1.602176634e-19  # J
 PLANCK_TIMES_C = 1.986445857e-25  # J m
 SPEED_OF_LIGHT = 299792458.0  # m/s
 
-_PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6}
+_PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 
 
 def _prefixed(unit: str, size: float = 1.0) -> dict[str, float]:
@@ -19,8 +19,21 @@ def _prefixed(unit: str, size: float = 1.0) -> dict[str, float]:
 UNITS: dict[str, dict[str, float]] = {
     "length": {**_prefixed("m"), "cm": 1e-2, "A": 1e-10, "angstrom": 1e-10, "micron": 1e-6, "metre": 1.0, "meter": 1.0},
     "energy": {"J": 1.0, **_prefixed("eV", ELECTRON_VOLT)},
+    "time": {**_prefixed("s"), "as": 1e-18, "min": 60.0, "h": 3600.0},
+    "frequency": {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12, "PHz": 1e15},
+    "angle": {**_prefixed("rad"), "deg": math.pi / 180, "\u00b0": math.pi / 180},
+    "voltage": _prefixed("V"),
+    "size": {"B": 1.0, **{f"{p}{i}B": b**n for n, p in enumerate("KMGT", 1) for i, b in (("", 1e3), ("i", 1024.0))}},
 }
-_EXAMPLES = {"length": "3.65mm", "energy": "8.8keV"}
+_EXAMPLES = {
+    "length": "3.65mm",
+    "energy": "8.8keV",
+    "time": "10fs",
+    "frequency": "375THz",
+    "angle": "20mrad",
+    "voltage": "300kV",
+    "size": "1GB",
+}
 _SPELLINGS = str.maketrans({"\u00b5": "u", "\u03bc": "u", "\u00c5": "A", "\u212b": "A", "\u2212": "-"})
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)\s*")
 

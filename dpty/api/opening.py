@@ -8,10 +8,12 @@ from typing import Any
 
 import xarray as xr
 
-from dpty.api.problems import PROBLEMS
+from dpty.api.problem import Problem
+from dpty.api.problems import PROBLEMS, problem_of
 from dpty.errors import InputError
 from dpty.formats import read_file
-from dpty.settings import Options, Settings, flag
+from dpty.settings import Settings
+from dpty.settings.base import Options, flag
 from dpty.store.destination import claim
 from dpty.store.schema import kind_of
 from dpty.store.zarr_io import read_store
@@ -26,8 +28,8 @@ def open(source: Location, **options: Any) -> xr.Dataset:
     """
     settings = Settings.checked(options)
     dataset = load(source, settings)
-    problem = PROBLEMS.get(dataset.attrs["kind"])
-    refuse_others(settings, (problem.reading,) if problem else (), f"opening a {dataset.attrs['kind']}")
+    problem = _posed_by(dataset)
+    refuse_others(settings, problem.reading if problem else (), f"opening a {dataset.attrs['kind']}")
     return dataset
 
 
@@ -44,7 +46,7 @@ def load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
             f"The source must be a path or a dataset, not a {type(source).__name__}. "
             "Wrap arrays with dpty.scan_from_arrays."
         )
-    problem = PROBLEMS.get(kind_of(dataset))
+    problem = _posed_by(dataset)
     if problem is None:
         return dataset
     adjusted = problem.adjust(dataset, settings)
@@ -54,7 +56,7 @@ def load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
 
 def save(dataset: xr.Dataset, output: Location, *, overwrite: bool = False) -> None:
     """Write a scan or a result as a Zarr store, in bounded memory. The store appears whole or not at all."""
-    problem = PROBLEMS.get(kind_of(dataset))
+    problem = _posed_by(dataset)
     with claim(output, overwrite, dataset.encoding.get("source")) as destination:
         if "source" in dataset.encoding and "source" not in dataset.attrs:
             dataset = dataset.assign_attrs(source=dataset.encoding["source"])
@@ -65,3 +67,8 @@ def refuse_others(settings: Settings, groups: tuple[type[Options], ...], task: s
     """An option that would do nothing is a mistake worth hearing of."""
     for name in sorted(settings.model_fields_set.difference(*(group.model_fields for group in groups))):
         raise InputError(f"{flag(name)} does not apply to {task}. Leave it out.")
+
+
+def _posed_by(dataset: xr.Dataset) -> type[Problem] | None:
+    kind = kind_of(dataset)
+    return problem_of(kind) if kind in PROBLEMS else None

@@ -11,14 +11,15 @@ import xarray as xr
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
 from dpty.errors import InputError
-from dpty.settings import Options, Settings, suggestion
+from dpty.settings import Settings
+from dpty.settings.base import Options, suggestion
 
 
 class Problem(ABC):
     """Made from a dataset and the settings, which it checks before any cluster starts."""
 
-    reading: ClassVar[type[Options]]  # the options that apply on opening
-    solving: ClassVar[type[Options]]
+    reading: ClassVar[tuple[type[Options], ...]]  # the options that apply on opening
+    solving: ClassVar[tuple[type[Options], ...]]
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
         self.dataset, self.settings = dataset, settings
@@ -32,6 +33,11 @@ class Problem(ABC):
     def entries_per_chunk(dataset: xr.Dataset) -> int | None:
         """How to chunk the dataset in a store, having checked that it is worth storing. None leaves it to the size."""
         return None
+
+    @staticmethod
+    @abstractmethod
+    def describe(dataset: xr.Dataset) -> dict[str, Any]:
+        """Facts about the data or a result, for JSON. A name that ends in _m, _s, _Hz or _B holds such quantities."""
 
     @abstractmethod
     def epochs(self, runner: Runner) -> Iterator[tuple[Status, Any]]:

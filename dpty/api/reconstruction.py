@@ -14,11 +14,12 @@ import xarray as xr
 
 from dpty.api.opening import Location, load, refuse_others
 from dpty.api.problem import Problem
-from dpty.api.problems import PROBLEMS
+from dpty.api.problems import PROBLEMS, problem_of
 from dpty.engine.cluster import open_runner
 from dpty.engine.solver import Status
 from dpty.errors import InputError, collecting, warn
-from dpty.settings import Output, Placement, Settings, Solving, read_config
+from dpty.settings import Settings, read_config
+from dpty.settings.common import Output, Placement, Solving
 from dpty.store.destination import claim
 from dpty.version import __version__
 
@@ -87,8 +88,8 @@ def _pose(source: Location | xr.Dataset, settings: Settings) -> Problem:
         raise InputError(
             f"The source is a {kind}, not measured data. To start from a result's probe, give it as --probe."
         )
-    problem = PROBLEMS[kind]
-    refuse_others(settings, (Solving, Placement, Output, problem.reading, problem.solving), f"a {kind}")
+    problem = problem_of(kind)
+    refuse_others(settings, (Solving, Placement, Output, *problem.reading, *problem.solving), f"a {kind}")
     return problem(dataset, settings)
 
 

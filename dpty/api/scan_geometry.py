@@ -13,7 +13,7 @@ from dpty.formats import loose
 from dpty.formats.containers import array_from
 from dpty.ptycho.data import recorded
 from dpty.ptycho.probes import centre_and_radius
-from dpty.settings import ScanGeometry
+from dpty.settings.scans import ScanGeometry
 from dpty.store import scans
 from dpty.store.stack import stack_of
 from dpty.units import PLANCK_TIMES_C, unit_size

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dpty.api.problem import Problem, check_method
+from dpty.api.scan_facts import result_facts, scan_facts
 from dpty.api.scan_geometry import apply_geometry, pixel_positions
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
@@ -24,7 +25,9 @@ from dpty.ptycho.model import fresnel_transfer
 from dpty.ptycho.run import ScanRun
 from dpty.ptycho.solvers import METHODS
 from dpty.ptycho.tiles import default_tile_count, split
-from dpty.settings import ScanGeometry, ScanSolving, Settings
+from dpty.settings import Settings
+from dpty.settings.common import Flow, Splitting
+from dpty.settings.scans import ScanGeometry, ScanSolving
 from dpty.store import scans
 from dpty.store.schema import AXES, SCAN, SCAN_RESULT, make_dataset
 from dpty.store.stack import stack_of
@@ -32,7 +35,7 @@ from dpty.store.zarr_io import read_store
 
 
 class ScanProblem(Problem):
-    reading, solving = ScanGeometry, ScanSolving
+    reading, solving = (ScanGeometry,), (ScanSolving, Splitting, Flow)
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
         super().__init__(dataset, settings.model_copy(update={"method": settings.method or "rpie"}))
@@ -55,6 +58,10 @@ class ScanProblem(Problem):
         groups = split(position, default_tile_count(len(position)))
         lengths = (64, 32, 16, 8, 4, 2, 1)
         return next(n for n in lengths if n * sum(len(np.unique(g // n)) for g in groups) <= 2 * len(position))
+
+    @staticmethod
+    def describe(dataset: xr.Dataset) -> dict[str, Any]:
+        return scan_facts(dataset) if dataset.attrs["kind"] == SCAN else result_facts(dataset)
 
     def epochs(self, runner: Runner) -> Iterator[tuple[Status, Any]]:
         self.run = ScanRun(self.scan, self.settings, runner, self.probe)

@@ -13,7 +13,7 @@ from dpty.errors import InputError
 from dpty.kernels.interface import Optics
 from dpty.ptycho import phantoms, scoring
 from dpty.ptycho.model import fresnel_transfer, intensities
-from dpty.settings import ScanSimulation
+from dpty.settings.scans import ScanSimulation
 from dpty.store import scans
 from dpty.store.sources import Source
 

@@ -11,7 +11,10 @@ import click
 import dpty
 from dpty.cli.console import follow, plain_failures, say, say_table
 from dpty.cli.options import SectionedCommand, with_options
-from dpty.settings import READING, SOLVING, Output, Placement, ScanSimulation
+from dpty.settings import READING, SOLVING
+from dpty.settings.common import Output, Placement
+from dpty.settings.scans import ScanSimulation
+from dpty.settings.traces import TraceSimulation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -85,6 +88,24 @@ def simulate() -> None:
 def ptycho(output: str, overwrite: bool | None, **options: Any) -> None:
     """A ptychographic scan with Poisson noise."""
     _save(dpty.simulate_scan(**options), output, overwrite)
+
+
+@with_options(TraceSimulation, Output)
+@simulate.command()
+@click.option("-o", "--output", required=True, metavar="STORE.zarr", help="The store to write.")
+def frog(output: str, overwrite: bool | None, **options: Any) -> None:
+    """A FROG trace, or a series of them."""
+    _save(dpty.simulate_trace(**options), output, overwrite)
+
+
+@with_options(Output)
+@main.command()
+@click.argument("result", metavar="RESULT.zarr")
+@click.argument("output", metavar="OUT")
+def export(result: str, output: str, overwrite: bool | None) -> None:
+    """Write a result for other programs: an image as .cxi or .tif, a pulse as .csv or .txt."""
+    dpty.export(result, output, overwrite=bool(overwrite))
+    say(f"Wrote {output}")
 
 
 @with_options(*READING)

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from dpty.settings import Options, flag
+from dpty.settings.base import Options, flag
 
 
 class SettingOption(click.Option):

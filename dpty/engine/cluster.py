@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from dpty.engine.runners import ClusterRunner, Runner, ThreadRunner
 from dpty.errors import InputError, RunError
-from dpty.settings import Placement
+from dpty.settings.common import Placement
 
 LOOPBACK = "127.0.0.1"
 WAIT_FOR_WORKERS = 600  # seconds; a batch queue may take a while

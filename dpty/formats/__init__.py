@@ -8,13 +8,15 @@ from pathlib import Path
 import xarray as xr
 
 from dpty.errors import InputError
-from dpty.formats import cxi, loose
+from dpty.formats import cxi, loose, matrices, traces
 from dpty.formats.containers import Container, open_container
 from dpty.settings import Settings
 
 # Each returns None for a file that is not its own. The most particular come first.
 READERS: dict[str, Callable[[Container, Settings], xr.Dataset | None]] = {
     "CXI": cxi.read,
+    "matrix problem": matrices.read,
+    "trace": traces.read,
     "arrays": loose.read,
 }
 
@@ -23,7 +25,7 @@ def read_file(path: Path, settings: Settings) -> xr.Dataset:
     with open_container(path) as container:
         for name, read in READERS.items():
             if (dataset := read(container, settings)) is not None:
-                return dataset.assign_attrs(source_format=name)
+                return dataset.assign_attrs(source_format=dataset.attrs.get("source_format", name))
         held = ", ".join(container.names[:8]) or "no arrays"
     raise InputError(
         f"{path} is in no layout that dpty knows; it holds {held}. "

@@ -13,9 +13,10 @@ import numpy as np
 from dpty.errors import InputError
 from dpty.formats.container import Container
 from dpty.formats.hdf5 import Hdf5File, is_hdf5
+from dpty.formats.matlab import is_matlab, open_matlab
 from dpty.formats.numpy_files import NumpyFile, is_numpy
 
-CONTAINERS = ((is_numpy, NumpyFile), (is_hdf5, Hdf5File))
+CONTAINERS = ((is_numpy, NumpyFile), (is_matlab, open_matlab), (is_hdf5, Hdf5File))
 
 
 @contextmanager

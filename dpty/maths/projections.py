@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 from array_api_compat import array_namespace
 
+from dpty.errors import InputError
+
 Array = Any  # of any array namespace
 TINY = 1e-15  # its square is still a normal float32
 
@@ -68,3 +70,23 @@ def correction(field: Array, measured: Array, rule: Rule, state: Array | None = 
     if rule.step != Step.RECALL:
         state = state - field + pulled(2 * field - state, rule)
     return state - field, state
+
+
+PROJECTION_METHODS = ("drs", "poisson-drs", "apr", "aar", "raar", "ap")
+
+
+def projection_rule(method: str, rho: float | None = None, beta: float | None = None) -> Rule:
+    """The rule of one of PROJECTION_METHODS. With each, the estimate moves by the pseudo-inverse of the correction."""
+    if rho is not None and method not in ("drs", "poisson-drs"):
+        raise InputError(f"--rho applies to drs and poisson-drs, not to {method}. Leave it out.")
+    if beta is not None and (method != "raar" or beta > 1):
+        raise InputError("--beta applies to raar, where it must be at most 1. Correct it, or leave it out.")
+    rho = 1.0 if rho is None else rho
+    return {
+        "drs": Rule(Step.GAUSSIAN, rho),
+        "poisson-drs": Rule(Step.POISSON, rho),
+        "apr": Rule(Step.GAUSSIAN, 1.0),
+        "aar": Rule(Step.GAUSSIAN, 0.0),
+        "raar": Rule(Step.RAAR, beta or 0.9),
+        "ap": Rule(),
+    }[method]

@@ -4,20 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
+from pkgutil import resolve_name
 
 import xarray as xr
 from matplotlib.figure import Figure
 
 from dpty.errors import warn
 from dpty.plots.scans import draw_scan_result
-from dpty.store.schema import SCAN_RESULT, kind_of
+from dpty.store.schema import MATRIX, MATRIX_RESULT, SCAN, SCAN_RESULT, TRACE, TRACE_RESULT, kind_of
 
-DRAWINGS: dict[str, Callable[[xr.Dataset], Figure]] = {SCAN_RESULT: draw_scan_result}
+DRAWINGS = {
+    SCAN: "scans:draw_scan",
+    SCAN_RESULT: "scans:draw_scan_result",
+    TRACE: "traces:draw_trace",
+    TRACE_RESULT: "traces:draw_trace_result",
+    MATRIX: "matrices:draw_measurements",
+    MATRIX_RESULT: "matrices:draw_matrix_result",
+}
 _SIGNATURE = "dpty picture"
 
 
 def plot(dataset: xr.Dataset) -> Figure:
-    return DRAWINGS[kind_of(dataset)](dataset)
+    """A Matplotlib figure of a scan, a trace, a matrix problem or a result."""
+    return resolve_name(f"dpty.plots.{DRAWINGS[kind_of(dataset)]}")(dataset)
 
 
 def save_picture(dataset: xr.Dataset, path: Path, overwrite: bool) -> Path | None:

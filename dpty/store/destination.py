@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -70,3 +71,20 @@ def _check_free(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists. Choose another output, or replace it with --overwrite.")
     if not any((path / marker).is_file() for marker in ("zarr.json", ".zgroup")):
         raise InputError(f"{path} is not a Zarr store, so even --overwrite leaves it alone. Choose another output.")
+
+
+@contextmanager
+def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A draft file, which takes the place of `path` if the block ends well."""
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another output, or replace it with --overwrite.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise RunError(f"Cannot write {path}: {error}. Free some space, or choose another place.") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()

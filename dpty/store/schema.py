@@ -11,6 +11,8 @@ from dpty.errors import InputError
 
 FORMAT_VERSION = 1
 SCAN, SCAN_RESULT = "scan", "scan result"
+TRACE, TRACE_RESULT = "trace", "trace result"
+MATRIX, MATRIX_RESULT = "matrix problem", "matrix result"
 AXES = np.array(["y", "x"], object)  # Zarr v3 specifies no strings of fixed length
 
 
@@ -22,6 +24,10 @@ class Schema(NamedTuple):
 SCHEMAS = {
     SCAN: Schema(("intensity",), "intensity"),
     SCAN_RESULT: Schema(("object", "probe", "position", "residual")),
+    TRACE: Schema(("intensity",), "intensity"),
+    TRACE_RESULT: Schema(("field", "residual")),
+    MATRIX: Schema(("intensity",), "matrix"),
+    MATRIX_RESULT: Schema(("signal", "residual")),
 }
 
 

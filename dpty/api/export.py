@@ -1,0 +1,32 @@
+"""Writes results in the formats of other programs."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from pkgutil import resolve_name
+
+import xarray as xr
+
+from dpty.api.opening import Location, load
+from dpty.errors import InputError
+from dpty.settings import Settings
+from dpty.store.destination import replacing
+from dpty.store.schema import TRACE_RESULT
+
+# Each is a function (dataset, path) in dpty.formats.
+WRITERS = {
+    TRACE_RESULT: {".csv": "pulses:write_csv", ".txt": "pulses:write_columns", ".dat": "pulses:write_columns"},
+}
+
+
+def export(result: Location | xr.Dataset, output: Location, *, overwrite: bool = False) -> None:
+    """Write a result in the format that the output's suffix names."""
+    dataset, path = load(result, Settings()), Path(os.fspath(output)).expanduser()
+    kind = dataset.attrs["kind"]
+    writers = WRITERS.get(kind, {})
+    if path.suffix.lower() not in writers:
+        cure = f"Choose from {', '.join(writers)}." if writers else "Open its store with xarray instead."
+        raise InputError(f"A {kind} cannot be exported as {path.suffix or path.name!r}. {cure}")
+    with replacing(path, overwrite) as draft:
+        resolve_name(f"dpty.formats.{writers[path.suffix.lower()]}")(dataset, draft)

@@ -1,0 +1,60 @@
+"""The one model of the keywords, the command-line options, the config file and the record in a result."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from dpty.errors import InputError
+from dpty.settings.base import Options, flag, suggestion
+from dpty.settings.common import Flow, Output, Placement, Solving, Splitting
+from dpty.settings.matrices import MatrixSolving
+from dpty.settings.scans import ScanGeometry, ScanSolving
+from dpty.settings.traces import TraceAxes, TraceSolving
+from dpty.units import parse_quantity
+
+READING: tuple[type[Options], ...] = (ScanGeometry, TraceAxes)
+SOLVING: tuple[type[Options], ...] = (Solving, ScanSolving, Splitting, Flow, TraceSolving, MatrixSolving)
+
+
+class Settings(
+    Solving, ScanSolving, Splitting, Flow, TraceSolving, MatrixSolving, ScanGeometry, TraceAxes, Placement, Output
+):
+    def record(self) -> dict[str, Any]:
+        """As plain JSON. An array or a dataset is named by its type."""
+        values = {name: getattr(self, name) for name in type(self).model_fields}
+        return json.loads(json.dumps({k: v for k, v in values.items() if v is not None}, default=_plain))
+
+
+def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings in a TOML, YAML or JSON file. Files that it names are relative to it."""
+    import yaml
+
+    path = Path(path)
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        values = tomllib.loads(text) if path.suffix.lower() == ".toml" else yaml.safe_load(text.expandtabs()) or {}
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        raise InputError(
+            f"Cannot read the config file {path}: {error}. It must be TOML (.toml), YAML or JSON."
+        ) from None
+    if not isinstance(values, dict):
+        raise InputError(f"The config file {path} must hold settings by name, such as 'epochs: 50'; TOML needs .toml.")
+    values = {str(name).replace("-", "_"): value for name, value in values.items()}
+    files = {name for name, field in Settings.model_fields.items() if field.json_schema_extra == {"metavar": "FILE"}}
+    return {k: str(path.parent / v) if k in files and isinstance(v, str) else v for k, v in values.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_none=True)
+    return os.fspath(value) if isinstance(value, os.PathLike) else f"<{type(value).__name__}>"
