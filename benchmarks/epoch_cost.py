@@ -22,7 +22,9 @@ def simulated(size, pattern):
 
 
 if __name__ == "__main__":
-    print("size  whole-pixel  fractional")
+    print("size  whole-pixel  fractional  Douglas-Rachford step")
     for size in map(int, sys.argv[1:] or [64, 96, 127, 128, 192, 256]):
-        whole, fractional = (epoch_cost(simulated(size, pattern)) for pattern in ("raster", "spiral"))
-        print(f"{size:4}  {whole:11.2f}  {fractional:10.2f}")
+        raster = simulated(size, "raster")
+        whole, fractional = epoch_cost(raster), epoch_cost(simulated(size, "spiral"))
+        # A blind epoch is one step for the object and one for the probe.
+        print(f"{size:4}  {whole:11.2f}  {fractional:10.2f}  {epoch_cost(raster, method='drs') / 2:21.2f}", flush=True)

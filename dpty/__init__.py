@@ -28,6 +28,7 @@ __all__ = [
 
 # Imported on first use, so that `dpty --help` does not wait for xarray and Dask.
 _HOMES = {
+    "simulate_coded_scan": "api.coded_simulation",
     "export": "api.export",
     "measurements_from_arrays": "api.measurements",
     "simulate_trace": "api.trace_simulation",

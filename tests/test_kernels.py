@@ -65,7 +65,7 @@ def test_back_projections_agree(rule, shape, near, shifted, modes):
     frames, obj, probe, order = problem(shape, near, shifted, modes)
     weight = np.linspace(0.5, 2, len(order))
     states = dict.fromkeys(frames)
-    for step in [rule, rule] + [Rule(Step.RECALL)] * (rule.step != Step.AMPLITUDE):
+    for step in [rule, rule] + [Rule(Step.RECALL), Rule(Step.TANGENT)] * (rule.step != Step.AMPLITUDE):
         fast, plain = (k.back_project(frames[k], obj, probe, order, weight, step, states[k], True) for k in frames)
         for name in ("object", "illumination", "probe", "exposure"):
             assert_close(getattr(fast, name), getattr(plain, name), 1e-4)

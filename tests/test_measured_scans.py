@@ -61,3 +61,10 @@ def test_reference_scan(shared, tmp_path):
     reference.write_cxi(tmp_path / "reference.cxi", truth)
     assert reference.object_error(truth, dpty.reconstruct(tmp_path / "reference.cxi").object.values) <= 0.03
     assert reference.object_error(truth, dpty.reconstruct(tmp_path / "reference.cxi", tiles=16).object.values) <= 0.03
+
+
+@pytest.mark.parametrize("method", ["epie", "saf", "drs", "poisson-drs", "raar"])
+def test_other_methods_give_the_star(shared, method):
+    with pytest.warns(dpty.DataWarning, match="centred"):
+        result = dpty.reconstruct(shared / FAR, method=method, epochs=150)
+    assert spokes(result, 70)[1] > 0.5

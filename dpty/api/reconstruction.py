@@ -96,7 +96,9 @@ def _pose(source: Location | xr.Dataset, settings: Settings) -> Problem:
 def _result(problem: Problem, status: Status, state: Any, messages: list[str], started: float) -> xr.Dataset:
     with collecting(messages):
         result = problem.result(status, state)
-        if status.done and not status.converged and problem.settings.epochs is None:
+        settings = problem.settings
+        counted = settings.stages[-1].get("epochs") if settings.stages else settings.epochs
+        if status.done and not status.converged and not counted:
             warn(f"Stopped after {status.epoch} epochs without converging. --epochs runs longer.")
     return result.assign_attrs(
         settings=problem.settings.record(),

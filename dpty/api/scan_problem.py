@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dpty.api.problem import Problem, check_method
+from dpty.api.problem import Problem
 from dpty.api.scan_facts import result_facts, scan_facts
 from dpty.api.scan_geometry import apply_geometry, pixel_positions
 from dpty.engine.runners import Runner
@@ -23,7 +23,6 @@ from dpty.ptycho.checks import check_positions
 from dpty.ptycho.data import Scan
 from dpty.ptycho.model import fresnel_transfer
 from dpty.ptycho.run import ScanRun
-from dpty.ptycho.solvers import METHODS
 from dpty.ptycho.tiles import default_tile_count, split
 from dpty.settings import Settings
 from dpty.settings.common import Flow, Splitting
@@ -38,14 +37,15 @@ class ScanProblem(Problem):
     reading, solving = (ScanGeometry,), (ScanSolving, Splitting, Flow)
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
-        super().__init__(dataset, settings.model_copy(update={"method": settings.method or "rpie"}))
-        check_method(str(self.settings.method), METHODS, SCAN)
+        super().__init__(
+            dataset, settings if settings.stages else settings.model_copy(update={"method": settings.method or "rpie"})
+        )
         self.scan = as_scan(dataset)
-        self.probe = None if settings.probe is None else _given_probe(settings.probe, self.scan.optics.shape)
         if (settings.tiles or 1) > len(self.scan.position):
             raise InputError(
                 f"{settings.tiles} tiles are more than the {len(self.scan.position)} frames. Lower --tiles."
             )
+        self.run = ScanRun(self.scan, settings, None if settings.probe is None else _given_probe(settings.probe))
 
     @staticmethod
     def adjust(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
@@ -64,8 +64,7 @@ class ScanProblem(Problem):
         return scan_facts(dataset) if dataset.attrs["kind"] == SCAN else result_facts(dataset)
 
     def epochs(self, runner: Runner) -> Iterator[tuple[Status, Any]]:
-        self.run = ScanRun(self.scan, self.settings, runner, self.probe)
-        return self.run.epochs()
+        return self.run.epochs(runner)
 
     def result(self, status: Status, state: Any) -> xr.Dataset:
         image, source = self.run.image(status, state), self.dataset
@@ -91,7 +90,9 @@ class ScanProblem(Problem):
         if scans.is_near_field(source):
             variables["propagation_distance"] = ((), _propagation_distance(source), units)
         propagation = source.attrs.get("propagation", scans.FAR_FIELD)
-        return make_dataset(SCAN_RESULT, variables, coords, propagation=propagation, tiles=len(self.run.tiles))
+        return make_dataset(
+            SCAN_RESULT, variables, coords, propagation=propagation, tiles=len(self.run.tiles), **self.run.findings
+        )
 
 
 def as_scan(dataset: xr.Dataset) -> Scan:
@@ -118,11 +119,11 @@ def _propagation_distance(dataset: xr.Dataset) -> float:
     return float(dataset.distance) / scans.magnification(dataset)
 
 
-def _given_probe(given: Any, shape: tuple[int, int]) -> np.ndarray:
+def _given_probe(given: Any) -> np.ndarray:
     if isinstance(given, str | os.PathLike) and Path(given).is_dir():
         given = read_store(os.fspath(given))
     if isinstance(given, xr.Dataset):
         if "probe" not in given:
             raise InputError("The dataset given as the probe holds none. Give a scan result, or an array.")
         given = given.probe
-    return scans.tidy_probe(array_from(given, loose.PROBES, "probe"), shape)
+    return scans.tidy_probe(array_from(given, loose.PROBES, "probe"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -28,6 +28,9 @@ class Frames:
     amplitude: np.ndarray  # (frame, ...) from the kernel's own `pack`
     corner: np.ndarray  # (frame, 2) int64: row and column of each window's first pixel
     shift: np.ndarray | None  # (frame, 2) rest of the position in pixels, within +-0.5; None if all are whole
+
+    def unshifted(self) -> Frames:
+        return replace(self, shift=None)
 
 
 class PieSteps(NamedTuple):

@@ -23,6 +23,7 @@ class Step(IntEnum):
     POISSON = 2
     RAAR = 3  # the parameter is beta
     RECALL = 4  # d = u - v: projects the state again after the operator has changed
+    TANGENT = 5  # d = w Re(conj(w) v), w = sgn(u): the linearised step, for the spectral gap
 
 
 class Rule(NamedTuple):
@@ -62,6 +63,8 @@ def correction(field: Array, measured: Array, rule: Rule, state: Array | None = 
         return wave * xp.where(usable, proximal_modulus(size, measured, towards) / size, 1)
 
     state = field if state is None else state
+    if rule.step == Step.TANGENT:
+        return state * (xp.sum(xp.real(xp.conj(state) * field), axis=0) / (modulus(state) ** 2 + TINY**2)), state
     if rule.step == Step.RAAR:
         # The field is the projection of the last reflection, 2 PY u - u, and the next reflection is sent back.
         beta, exact = rule.parameter, Rule(Step.GAUSSIAN, 0.0)

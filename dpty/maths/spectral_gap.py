@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -12,6 +12,11 @@ from scipy.linalg import eigvalsh_tridiagonal
 def top_ritz_value(diagonal: list[float], off_diagonal: list[float]) -> float:
     """The largest eigenvalue of the tridiagonal matrix that Lanczos steps have built."""
     return float(eigvalsh_tridiagonal(np.array(diagonal), np.array(off_diagonal[: len(diagonal) - 1]))[-1])
+
+
+def has_settled(values: Sequence[float]) -> bool:
+    """Whether the top Ritz values, one for each step, have stopped closing the gap to 1."""
+    return len(values) > 10 and values[-1] - values[-11] < 1e-4 * abs(1 - values[-1])
 
 
 def second_singular_value(
@@ -32,7 +37,7 @@ def second_singular_value(
         image = image - diagonal[-1] * current - (off_diagonal[-1] * previous if off_diagonal else 0)
         off_diagonal.append(float(np.linalg.norm(image)))
         values.append(top_ritz_value(diagonal, off_diagonal))
-        if off_diagonal[-1] < 1e-6 or (len(values) > 10 and values[-1] - values[-11] < 1e-4 * (1 - values[-1])):
+        if off_diagonal[-1] < 1e-6 or has_settled(values):
             break
         current, previous = image / off_diagonal[-1], current
     return math.sqrt(min(max(values[-1], 0.0), 1.0))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -10,7 +9,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dpty.errors import warn
-from dpty.plots.scans import draw_scan_result
 from dpty.store.schema import MATRIX, MATRIX_RESULT, SCAN, SCAN_RESULT, TRACE, TRACE_RESULT, kind_of
 
 DRAWINGS = {

@@ -55,6 +55,11 @@ class TileData:
     def kernel(self) -> Kernel:
         return load_kernel(self.kernel_name)
 
+    @property
+    def centres(self) -> np.ndarray:
+        """(frame, 2) of the windows, in the whole object's pixels."""
+        return self.tile.corner + self.tile.origin + np.array(self.frames.optics.shape) // 2
+
     def __sizeof__(self) -> int:
         # Dask places tasks by the size of their inputs.
         return self.frames.amplitude.nbytes

@@ -39,6 +39,8 @@ class Misfit(NamedTuple):
 
 @dataclass(frozen=True)
 class FixGauge(Solver):
+    factor: float | None = None  # for the object, where a known probe or boundary leaves no choice
+    free_slope: bool = True
     name = "gauge"
 
     def step(self, data: TileData, local: Patch, shared: Gauge) -> Stepped:
@@ -52,9 +54,15 @@ class FixGauge(Solver):
         return Stepped(local, Middles([np.array(rows, complex)]))
 
     def update(self, shared: Gauge, total: Middles) -> Gauge:
+        if self.factor is not None:
+            return Gauge(shared.status.advanced(done=True), shared.probe / np.float32(self.factor), self.factor)
         rows = np.concatenate(total.rows)
         centre, mean, probe = rows[:, :2].real, rows[:, 2], probes.orthogonal(shared.probe)
-        slope = _fit_slope(centre, mean, np.angle(rows[:, 4:].sum(0))) if _fades_out(probe) else np.zeros(2)
+        slope = (
+            _fit_slope(centre, mean, np.angle(rows[:, 4:].sum(0)))
+            if self.free_slope and _fades_out(probe)
+            else np.zeros(2)
+        )
         factor = np.exp(-1j * np.angle((mean * np.exp(-1j * centre @ slope)).sum())) / rows[:, 3].real.mean()
         probe = (probe * _ramp(slope, np.zeros(2), probe.shape[1:]).conj() / factor).astype(np.complex64)
         return Gauge(shared.status.advanced(done=True), probe, complex(factor), (float(slope[0]), float(slope[1])))

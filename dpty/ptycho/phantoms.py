@@ -58,4 +58,18 @@ def spiral(side: int, step: float, rng: np.random.Generator) -> np.ndarray:
     return np.column_stack([place.imag, place.real])
 
 
+def perturbed_raster(counts: list[int], step: int, jitter: int, rank_one: bool, rng: np.random.Generator) -> np.ndarray:
+    """Whole-pixel positions. In a rank-one raster, each row and each column of the grid moves as a whole."""
+    grid = np.indices(counts).reshape(2, -1)
+    offsets = rng.integers(-jitter, jitter + 1, grid.shape)
+    return (step * grid + (np.take_along_axis(offsets, grid, 1) if rank_one else offsets)).T.astype(float)
+
+
+def random_phase_probe(size: int, correlation: float, rng: np.random.Generator) -> np.ndarray:
+    """(1, y, x) of unit modulus, whose phases are alike over `correlation` times its width."""
+    field = np.exp(2j * np.pi * rng.random((size, size)))
+    field = ndimage.uniform_filter(field, max(1, round(correlation * size)), mode="constant")
+    return (field / np.abs(field))[None].astype(np.complex64)
+
+
 PATTERNS = {"raster": raster, "spiral": spiral}

@@ -9,13 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dpty.engine.runners import Runner
-from dpty.engine.solver import solve_alone
+from dpty.engine.solver import Status, solve_alone
 from dpty.ptycho import coarse, parallax, probes
 from dpty.ptycho.checks import scan_step
+from dpty.ptycho.constraints import Constraints
 from dpty.ptycho.data import Detector, Scan, TileData, load_tile
+from dpty.ptycho.solvers.base import Shared
+from dpty.ptycho.solvers.phase_start import PhaseStart
 from dpty.ptycho.solvers.sweeps import Recipe, Sweeps
 from dpty.ptycho.survey import Survey
 from dpty.ptycho.tiles import Layout, lay_out, make_tiles
+from dpty.settings import Settings
 
 TRIAL_FRAMES, WARM_UP_FRAMES = 64, 144
 WARM_UP = Recipe(object_step=0.7, probe_budget=np.inf, momentum=0.7, cooling_epochs=3, tolerance=0.05, most_epochs=80)
@@ -35,13 +39,15 @@ class Sample:
     data: TileData
     layout: Layout
     step: float
+    constraints: Constraints
 
     def solve(self, probe: np.ndarray, recipe: Recipe, seed: int, epochs: int | None = None) -> Attempt:
         # Short trials cannot spare a round for the survey of the phase.
         far = self.data.frames.optics.transfer is None and recipe is not TRIAL
         grid = coarse_grid(self.layout, probe, self.step) if far else None
-        solver = Sweeps(recipe=recipe, epochs=epochs, seed=seed, grid=grid)
-        _, shared = solve_alone(solver, self.data, None, solver.start(probe))
+        patch = None if grid is None else solve_alone(PhaseStart(grid), self.data, None, Shared(Status(), probe))[0]
+        solver = Sweeps(recipe=recipe, epochs=epochs, seed=seed, grid=grid, constraints=self.constraints)
+        _, shared = solve_alone(solver, self.data, patch, solver.start(self.constraints.on_probe(probe)))
         return Attempt(np.inf, probe) if shared.status.diverged else Attempt(shared.status.residuals[-1], shared.probe)
 
 
@@ -50,9 +56,14 @@ def coarse_grid(layout: Layout, probe: np.ndarray, step: float) -> coarse.Grid:
 
 
 def find_probe(
-    scan: Scan, found: Survey, given: np.ndarray | None, modes: int, seed: int, runner: Runner
+    scan: Scan, found: Survey, given: np.ndarray | None, settings: Settings, constraints: Constraints, runner: Runner
 ) -> np.ndarray:
     """The warmed-up probe (mode, y, x), in the detector's unit. Only its start is taken from `given`."""
+    if settings.warm_up is False and given is None:
+        given = scan.probe
+    seed, modes = settings.seed, settings.modes or (1 if given is None else len(given))
+    # A patch has coordinates of its own, so only what is known of the probe applies to it.
+    constraints = Constraints(support=constraints.support, flat_probe=constraints.flat_probe)
     chosen = _patch(scan.position, found.focus, scan.optics.shape, WARM_UP_FRAMES)
     raw, position = scan.frames(chosen)(), scan.position[chosen]
     power = float(found.mean_frame.sum())
@@ -64,7 +75,9 @@ def find_probe(
     else:
         few = _patch(position, found.focus, scan.optics.shape, TRIAL_FRAMES)
         starts = _far_field_starts(scan, found, raw[few], position[few], seed, runner)
-    sample = _sample(raw, position, found.detector)
+    if settings.warm_up is False:
+        return constraints.on_probe(probes.with_modes(starts[0], modes))
+    sample = _sample(raw, position, found.detector, constraints)
     if len(starts) > 1:
         starts = [
             min(
@@ -76,7 +89,11 @@ def find_probe(
         "warm-up", partial(sample.solve, recipe=WARM_UP, seed=seed), [probes.with_modes(starts[0], modes)]
     )
     probe = probes.orthogonal(best.probe)
-    return probes.centred(probe) if scan.optics.transfer is None and given is None else probe
+    return (
+        probes.centred(probe)
+        if scan.optics.transfer is None and given is None and constraints.support is None
+        else probe
+    )
 
 
 def _far_field_starts(
@@ -90,7 +107,7 @@ def _far_field_starts(
     informed = [probes.defocused(found.mean_frame, scan.pixel, curvatures[shadows.agreement(motion).argmax()])]
     informed += [] if scan.probe is None else [probes.with_power(scan.probe, float(found.mean_frame.sum()))]
     blind = [probes.defocused(found.mean_frame, scan.pixel, filling * spread) for spread in SPREADS]
-    sample = _sample(raw, np.round(position), found.detector)
+    sample = _sample(raw, np.round(position), found.detector, Constraints())
     attempts = runner.map("trial", partial(sample.solve, recipe=TRIAL, seed=seed, epochs=4), informed + blind)
     informed_residual, residual = np.split(np.array([attempt.residual for attempt in attempts]), [len(informed)])
     favourite = informed[informed_residual.argmin()]
@@ -107,10 +124,10 @@ def _patch(position: np.ndarray, focus: np.ndarray, window: tuple[int, int], cou
     return np.sort(np.random.default_rng(0).permutation(near)[:count])
 
 
-def _sample(raw: np.ndarray, position: np.ndarray, detector: Detector) -> Sample:
+def _sample(raw: np.ndarray, position: np.ndarray, detector: Detector, constraints: Constraints) -> Sample:
     layout = lay_out(position, detector.optics.shape)
     step = scan_step(position) if np.ptp(position, axis=0).any() else 1.0
-    return Sample(load_tile(make_tiles(layout, 1)[0], lambda: raw, detector), layout, step)
+    return Sample(load_tile(make_tiles(layout, 1)[0], lambda: raw, detector), layout, step, constraints)
 
 
 def _by_residual(attempt: Attempt) -> float:

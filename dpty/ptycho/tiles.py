@@ -45,6 +45,13 @@ class Tile:
     def box(self) -> Box:
         return _box(self.origin, self.origin + self.shape)
 
+    def covered(self, window: tuple[int, int]) -> np.ndarray:
+        """(y, x): true where a window of this tile lies."""
+        inside = np.zeros(self.shape, bool)
+        for top, left in self.corner.tolist():
+            inside[top : top + window[0], left : left + window[1]] = True
+        return inside
+
 
 def lay_out(position: np.ndarray, window: tuple[int, int], period: tuple[int, int] | None = None) -> Layout:
     """Windows for positions (frame, 2) in pixels, in an object that starts at the first of them."""

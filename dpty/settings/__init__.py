@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import difflib
 import json
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel
 
 from dpty.errors import InputError
-from dpty.settings.base import Options, flag, suggestion
+from dpty.settings.base import Options
 from dpty.settings.common import Flow, Output, Placement, Solving, Splitting
 from dpty.settings.matrices import MatrixSolving
 from dpty.settings.scans import ScanGeometry, ScanSolving
 from dpty.settings.traces import TraceAxes, TraceSolving
-from dpty.units import parse_quantity
 
 READING: tuple[type[Options], ...] = (ScanGeometry, TraceAxes)
 SOLVING: tuple[type[Options], ...] = (Solving, ScanSolving, Splitting, Flow, TraceSolving, MatrixSolving)
@@ -57,4 +53,6 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, BaseModel):
         return value.model_dump(exclude_none=True)
+    if getattr(value, "shape", None) == ():
+        return value.item()
     return os.fspath(value) if isinstance(value, os.PathLike) else f"<{type(value).__name__}>"

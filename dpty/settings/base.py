@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Annotated, Any, Self
 
@@ -34,6 +34,7 @@ Length = Annotated[float, Field(gt=0), quantity("length")]
 Lengths = Annotated[tuple[Length, Length], BeforeValidator(_pair)]
 Energy = Annotated[float, Field(gt=0), quantity("energy")]
 Count = Annotated[int, Field(gt=0)]
+Counts = Annotated[tuple[Count, Count], BeforeValidator(_pair)]
 
 
 def option(text: str, metavar: str | None = None, default: Any = None) -> Any:
@@ -69,3 +70,8 @@ def flag(name: str) -> str:
 def suggestion(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def check_method(name: str, known: Collection[str], kind: str) -> None:
+    if name not in known:
+        raise InputError(f"A {kind} has no method {name!r}.{suggestion(name, known)} Choose from {', '.join(known)}.")

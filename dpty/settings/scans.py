@@ -4,9 +4,15 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from dpty.settings.base import Count, Energy, Length, Lengths, Options, SignedLength, option
+from dpty.settings.base import Count, Counts, Energy, Length, Lengths, Options, SignedLength, option
+
+
+def _stages(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return [dict(zip(("method", "epochs"), part.strip().split(":", 1), strict=False)) for part in value.split(",")]
 
 
 class ScanGeometry(Options):
@@ -36,6 +42,20 @@ class ScanSolving(Options):
 
     modes: Count | None = option("Incoherent probe modes. Default: 1.", "N")
     probe: Any = option("Start from this probe: an array file or an earlier result.", "FILE")
+    refine_probe: bool | None = option("Fit the probe, as is the default; without, it is known.")
+    warm_up: bool | None = option("Refine the probe on a patch and start the phase from the data. Default: yes.")
+    probe_size: Counts | None = option("The probe is zero outside this many pixels: the frames are oversampled.", "N")
+    flat_probe: bool = option("The probe's amplitude is the same all over.", default=False)
+    boundary: Literal["periodic", "bright-field"] | None = option("periodic or bright-field. Default: free.", "NAME")
+    object_shape: Counts | None = option("With a boundary: the object's pixels, from position 0.", "Y,X")
+    boundary_value: Annotated[float, Field(gt=0)] | None = option("The object in the bright field. Default: 1.", "X")
+    schedule: Literal["one-step", "inner-loops"] | None = option(
+        "Of blind Douglas-Rachford: one-step (the default) or inner-loops.", "NAME"
+    )
+    restart_loops: bool = option("Start each inner loop from the projected field.", default=False)
+    stages: Annotated[list[dict[str, Any]], BeforeValidator(_stages)] | None = option(
+        "Methods in turn, with their epochs: drs:50,rpie.", "LIST"
+    )
 
 
 class ScanSimulation(Options):
@@ -48,3 +68,15 @@ class ScanSimulation(Options):
     defocus: Annotated[float, Field(ge=-1, le=1)] = option("Signed width of the beam, in windows.", "X", 0.45)
     near_field: bool = option("A cone beam in the near field.", default=False)
     seed: Annotated[int, Field(ge=0)] = option("Of the object, the positions and the noise.", "N", 0)
+
+
+class CodedSimulation(Options):
+    probe_size: Annotated[int, Field(ge=3)] = 60
+    jitter: Annotated[int, Field(ge=0)] = 4
+    rank: Literal["full", "one"] = "full"
+    correlation: Annotated[float, Field(ge=0, le=1)] = 0.0
+    boundary: Literal["periodic", "bright-field"] = "periodic"
+    boundary_value: Annotated[float, Field(gt=0)] = 255.0
+    start_error: Annotated[float, Field(ge=0, le=1)] = 0.5
+    photons: Annotated[float, Field(gt=0)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0

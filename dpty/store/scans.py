@@ -71,8 +71,12 @@ def tidy_positions(position: Any) -> np.ndarray:
     return values
 
 
-def tidy_probe(probe: Any, shape: tuple[int, ...]) -> np.ndarray:
+def tidy_probe(probe: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """As complex64 (mode, y, x), of this `shape` if one is given."""
     values = _numbers(probe, "probe", "uifc")
+    if values.ndim < 2:
+        raise InputError(f"The probe has shape {values.shape}. It must be (y, x) or (mode, y, x).")
+    shape = shape or values.shape[-2:]
     if values.shape[-2:] != tuple(shape):
         raise InputError(
             f"The probe has shape {values.shape} and the frames {tuple(shape)}. They must be the same size."

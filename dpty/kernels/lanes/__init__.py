@@ -58,10 +58,10 @@ def back_project(
     for_probe: bool = False,
 ) -> Sums:
     strips, shape = _probe_to_strips(frames, probe), frames.optics.shape
-    keeps_state = rule.step != Step.AMPLITUDE
+    changes_state = rule.step not in (Step.AMPLITUDE, Step.TANGENT)
     state_shape = (*frames.amplitude.shape[:3], len(probe), 2 * LANES)
-    if state is not None and state.shape != state_shape:
-        raise ValueError(f"The state has shape {state.shape}, and these frames need {state_shape}.")
+    if (state is not None or rule.step == Step.TANGENT) and np.shape(state) != state_shape:  # type: ignore[arg-type]
+        raise ValueError(f"These frames need a state of shape {state_shape}.")
     job = _run(
         frames,
         order,
@@ -77,13 +77,13 @@ def back_project(
         probe_target=aligned(strips.shape),
         exposure=aligned((*sources(shape, False).shape[:2], 2 * LANES)),
         state=_NO_STATE if state is None else _compiled_form(state, np.float32),
-        new_state=aligned(state_shape) if keeps_state else _NO_STATE,
+        new_state=aligned(state_shape) if changes_state else _NO_STATE,
     )
     probe_sum, exposure = np.zeros_like(probe), np.zeros(shape, np.float32)
     if for_probe:
         probe_sum = _probe_from_strips(frames, job.probe_target)
         exposure = from_strips(job.exposure[None], shape, False)[0].real
-    new_state = job.new_state if keeps_state else None
+    new_state = job.new_state if changes_state else state
     return Sums(job.object_target, job.illumination, probe_sum, exposure, _fit(job), new_state)
 
 

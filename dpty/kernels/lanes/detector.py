@@ -8,6 +8,7 @@ from dpty.kernels.lanes.emit import LANES
 from dpty.kernels.lanes.vector import (
     Vector,
     compiled,
+    dot,
     from_parts,
     inlined,
     load,
@@ -24,7 +25,7 @@ from dpty.kernels.lanes.vector import (
 from dpty.kernels.lanes.workspace import Job, Workspace
 from dpty.maths.projections import TINY, Step
 
-AMPLITUDE, POISSON, RAAR, RECALL = (int(step) for step in (Step.AMPLITUDE, Step.POISSON, Step.RAAR, Step.RECALL))
+AMPLITUDE, GAUSSIAN, POISSON, RAAR, RECALL, TANGENT = (int(step) for step in Step)
 
 
 @compiled
@@ -60,7 +61,9 @@ def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarr
             gain = where_usable(wanted, target / maximum(size, TINY) - one, zero) * (scale * scale)
             for mode in range(modes):
                 store(fields, first + mode * gap + row, load(fields, first + mode * gap + row) * gain)
-    if job.step != AMPLITUDE:
+    if job.step == TANGENT:
+        _tangent(work, job, frame, number, fields, first, rows)
+    elif job.step != AMPLITUDE:
         _split(work, job, frame, number, fields, first, rows)
     lever = load_real(work.y.frequency, number * LANES) if work.far else zero
     fit = job.fit[visit]
@@ -119,3 +122,16 @@ def _split(work: Workspace, job: Job, frame: int, number: int, fields: np.ndarra
             for mode in range(modes):
                 state, index = load(new, row * modes + mode), first + mode * gap + row
                 store(fields, index, load(fields, index) + ((state + nudge) * gain - state) * (2 * scale))
+
+
+@compiled
+def _tangent(work: Workspace, job: Job, frame: int, number: int, fields: np.ndarray, first: int, rows: int) -> None:
+    state, modes, gap = job.state[frame, number], len(fields), fields[0].size // (2 * LANES)
+    for row in range(rows):
+        along, brightness = real(0.0), real(TINY * TINY)
+        for mode in range(modes):
+            along += dot(load(state, row * modes + mode), load(fields, first + mode * gap + row))
+            brightness += power(load(state, row * modes + mode))
+        gain = along / brightness * (work.scale * work.scale)
+        for mode in range(modes):
+            store(fields, first + mode * gap + row, load(state, row * modes + mode) * gain)

@@ -189,6 +189,12 @@ def power(value: Complex) -> Real:
 
 
 @primitive(REAL)
+def dot(a: Complex, b: Complex) -> Real:
+    """Re(conj(a) b)."""
+    return a.re * b.re + a.im * b.im
+
+
+@primitive(REAL)
 def sqrt(value: Real) -> Real:
     return value.sqrt()
 

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from dpty.engine.solver import Solver, Status
+from dpty.maths.stopping import stagnant
 from dpty.ptycho.coarse import Grid
+from dpty.ptycho.constraints import Constraints
 from dpty.ptycho.data import TileData
 from dpty.settings import Settings
 
 EXACT = 2e-6  # a residual that float32 can hardly improve on
+MOST_EPOCHS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +35,36 @@ class Stage:
     """What a method's solver is made from."""
 
     settings: Settings
-    epochs: int | None
-    grid: Grid | None  # None in the near field
+    constraints: Constraints
+    grid: Grid | None  # None where the coarse phase correction does not apply
+    frames: int
+    unit: float  # the intensity that the solver sees as 1
+    flat: bool  # no earlier stage has worked on the object
+
+    def common(self) -> dict[str, Any]:
+        """The fields of ScanSolver."""
+        given = self.settings
+        return {"name": given.method, "epochs": given.epochs, "seed": given.seed, "constraints": self.constraints}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScanSolver(Solver):
+    name: str = "solve"
     epochs: int | None = None  # None runs until converged
     seed: int = 0
-    grid: Grid | None = None  # None goes without the coarse phase correction
-    flat: bool = True  # the object is still the flat start
+    constraints: Constraints = field(default_factory=Constraints)
 
     @abstractmethod
     def start(self, probe: np.ndarray) -> Shared: ...
+
+    def after_epoch(self, status: Status, residual: float) -> Status:
+        """The status after a round that ended an epoch. It rests on the residual: with noise, states never settle."""
+        status = status.advanced(residual)
+        converged = residual < EXACT or stagnant(status.residuals, 0.01, 10)
+        if self.epochs is None:
+            return replace(status, done=converged or status.epoch >= MOST_EPOCHS, converged=converged)
+        left = self.epochs - status.epoch
+        return replace(status, done=left <= 0, converged=converged, epochs_left=left)
 
 
 def first_object(data: TileData, local: Patch | None) -> np.ndarray:
@@ -51,4 +72,4 @@ def first_object(data: TileData, local: Patch | None) -> np.ndarray:
 
 
 def relative_residual(misfit: float, power: float) -> float:
-    return float(np.sqrt(misfit / power))
+    return float(np.sqrt(np.divide(misfit, power)))

@@ -9,16 +9,26 @@ import numpy as np
 
 from dpty.engine.solver import Status, Stepped, random_stream
 from dpty.kernels.interface import PieSteps
+from dpty.maths.steps import decayed
 from dpty.maths.stopping import stagnant
 from dpty.ptycho import coarse
 from dpty.ptycho.data import TileData
-from dpty.ptycho.solvers.base import EXACT, Patch, ScanSolver, Shared, Stage, first_object, relative_residual
+from dpty.ptycho.solvers.base import (
+    EXACT,
+    MOST_EPOCHS,
+    Patch,
+    ScanSolver,
+    Shared,
+    Stage,
+    first_object,
+    relative_residual,
+)
 from dpty.ptycho.tiles import Message, halos, summed
 
 COOLING = 0.65  # what each of the last epochs multiplies the steps by, to average out the noise
 COARSE_GAIN = 0.7
 # In probe radii. Sweeps mend finer errors themselves, and mending those twice overshoots.
-COARSE_BLUR, SURVEY_BLUR = 2.5, 1.0
+COARSE_BLUR = 2.5
 
 
 class Recipe(NamedTuple):
@@ -31,17 +41,18 @@ class Recipe(NamedTuple):
     cooling_epochs: int = 7
     tolerance: float = 0.025
     least_epochs: int = 0
-    most_epochs: int = 500
+    most_epochs: int = MOST_EPOCHS
+    decay: float | None = None
 
 
 # With no coarse correction, low frequencies take many epochs, and the residual hardly shows them.
 NEAR_FIELD = Recipe(momentum=0.85, least_epochs=80)
+EPIE = Recipe(1.0, 1.0, 1.0, probe_budget=10.0, momentum=0.0, cooling_epochs=0, tolerance=0.01)
 
 
 @dataclass(frozen=True, eq=False)
 class Course(Shared):
     earlier_probe: np.ndarray  # before momentum moved it
-    surveying: bool = False  # this round only measures, to start the object's phase
     momentum: float = 0.0
     cooled: int = 0  # epochs with shrinking steps, counting the coming one
     phase: np.ndarray | None = None  # the coarse correction to apply now
@@ -68,11 +79,11 @@ class Sweeps(ScanSolver):
     """rPIE, with momentum between epochs and the coarse phase correction."""
 
     recipe: Recipe = Recipe()  # noqa: RUF009 (a tuple)
-    name = "rpie"
+    grid: coarse.Grid | None = None  # None goes without the coarse phase correction
+    flat: bool = True  # the object has no detail yet
 
     def start(self, probe: np.ndarray) -> Course:
-        # From a flat start, an object with several radians of phase would grow vortices that no sweep undoes.
-        return Course(Status(), probe, probe, surveying=self.flat and self.grid is not None)
+        return Course(Status(), probe, probe)
 
     def begin(self, data: TileData, local: Patch | None, shared: Course) -> MovingPatch:
         obj = first_object(data, local)
@@ -82,8 +93,7 @@ class Sweeps(ScanSolver):
         tile, count = data.tile, len(data.power)
         order = random_stream(self.seed, shared.status.round, tile.index).permutation(count)
         swept = data.kernel.sweep(data.frames, local.object, shared.probe, order, self._steps(shared, count))
-        centre = tile.corner[order] + tile.origin + np.array(shared.probe.shape[1:]) // 2
-        tilts = [] if self.grid is None else [coarse.tilts(centre, swept.fit)]
+        tilts = [] if self.grid is None else [coarse.tilts(data.centres[order], swept.fit)]
         report = Report(swept.probe * count, count, swept.fit.misfit.sum(), data.power.sum(), tilts)
         if not tile.sends:
             return Stepped(MovingPatch(swept.object, local.earlier), report)
@@ -92,15 +102,12 @@ class Sweeps(ScanSolver):
         return Stepped(MovingPatch(weighted, local.earlier, weight), report, halos(tile, weighted, weight))
 
     def update(self, shared: Course, total: Report) -> Course:
-        if shared.surveying:
-            assert self.grid is not None
-            phase, _ = coarse.phase_error(self.grid, np.concatenate(total.tilts), SURVEY_BLUR)
-            return replace(shared, status=shared.status.advanced(), surveying=False, phase=phase)
         course = self._scheduled(shared, shared.status.advanced(relative_residual(total.misfit, total.power)))
         history = course.status.residuals
         steady = len(history) > 1 and history[-1] < 1.1 * history[-2] and not course.status.done
         momentum = self.recipe.momentum * steady
         probe = total.probe / np.float32(total.frames)
+        probe = shared.probe if self.constraints.fixed_probe else self.constraints.on_probe(probe)
         ahead = probe + (probe - shared.earlier_probe) * np.float32(momentum)
         course = replace(course, probe=ahead, earlier_probe=probe, momentum=momentum, phase=None)
         return course if course.cooled or course.status.done else self._corrected(course, total.tilts)
@@ -114,12 +121,12 @@ class Sweeps(ScanSolver):
         if shared.phase is not None and self.grid is not None:
             factor = coarse.phase_factor(self.grid, shared.phase, data.tile.origin, data.tile.shape)
             ahead, obj = ahead * factor, obj * factor
-        return MovingPatch(ahead, obj)
+        return MovingPatch(self.constraints.on_object(ahead, data.tile), obj)
 
     def _steps(self, shared: Course, frames: int) -> PieSteps:
-        recipe, heat = self.recipe, 0 if shared.surveying else COOLING**shared.cooled
+        recipe, heat = self.recipe, decayed(COOLING**shared.cooled, shared.status.epoch, self.recipe.decay)
         # A flat object has nothing to teach the probe.
-        learns = shared.status.epoch > 0 or not self.flat
+        learns = (shared.status.epoch > 0 or not self.flat) and not self.constraints.fixed_probe
         probe_step = min(recipe.probe_step, recipe.probe_budget / frames) * learns
         return PieSteps(recipe.object_step * heat, probe_step * heat, recipe.alpha)
 
@@ -158,5 +165,17 @@ class Sweeps(ScanSolver):
 
 
 def rpie(stage: Stage) -> Sweeps:
-    recipe = NEAR_FIELD if stage.grid is None else Recipe()
-    return Sweeps(recipe=recipe, epochs=stage.epochs, seed=stage.settings.seed, grid=stage.grid)
+    return _sweeps(stage, NEAR_FIELD if stage.grid is None else Recipe(), stage.grid)
+
+
+def epie(stage: Stage) -> Sweeps:
+    return _sweeps(stage, EPIE)
+
+
+def pie(stage: Stage) -> Sweeps:
+    return _sweeps(stage, EPIE._replace(probe_step=0.0))
+
+
+def _sweeps(stage: Stage, recipe: Recipe, grid: coarse.Grid | None = None) -> Sweeps:
+    recipe = recipe._replace(object_step=recipe.object_step * (stage.settings.step or 1), decay=stage.settings.decay)
+    return Sweeps(recipe=recipe, grid=grid, flat=stage.flat, **stage.common())

@@ -1,0 +1,47 @@
+"""Starts the object's phase from the frames' centres of mass.
+
+From a flat start, an object with several radians of phase grows vortices that no solver undoes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dpty.engine.solver import Solver, Stepped
+from dpty.kernels.interface import PieSteps
+from dpty.ptycho import coarse
+from dpty.ptycho.data import TileData
+from dpty.ptycho.solvers.base import Patch, Shared, first_object
+
+BLUR = 1.0  # in probe radii
+
+
+@dataclass(frozen=True, eq=False)
+class Phased(Shared):
+    phase: np.ndarray
+
+
+class Tilts(NamedTuple):
+    rows: list[np.ndarray]
+
+
+@dataclass(frozen=True)
+class PhaseStart(Solver):
+    grid: coarse.Grid
+    name = "phase-start"
+
+    def step(self, data: TileData, local: None, shared: Shared) -> Stepped:
+        # Every window of a flat object gives the same frame, so whole-pixel positions will do.
+        every, frames = np.arange(len(data.power)), data.frames.unshifted()
+        fit = data.kernel.sweep(frames, first_object(data, None), shared.probe, every, PieSteps(0, 0, 1)).fit
+        return Stepped(None, Tilts([coarse.tilts(data.centres, fit)]))
+
+    def update(self, shared: Shared, total: Tilts) -> Phased:
+        phase, _ = coarse.phase_error(self.grid, np.concatenate(total.rows), BLUR)
+        return Phased(shared.status.advanced(done=True), shared.probe, phase)
+
+    def absorb(self, data: TileData, local: None, inbox: dict, shared: Phased) -> Patch:
+        return Patch(coarse.phase_factor(self.grid, shared.phase, data.tile.origin, data.tile.shape))
