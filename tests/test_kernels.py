@@ -46,10 +46,12 @@ def assert_close(found, wanted, tolerance=2e-5):
 def test_sweeps_agree(shape, near, shifted, modes):
     frames, obj, probe, order = problem(shape, near, shifted, modes)
     before = obj.copy(), probe.copy()
-    fast, plain = (kernel.sweep(frames[kernel], obj, probe, order, PieSteps(0.5, 0.3, 0.25)) for kernel in frames)
+    fast, plain = (kernel.sweep(frames[kernel], obj, probe, order, PieSteps(0.5, 0.3, 0.25), True) for kernel in frames)
     for name in ("object", "probe", "illumination"):
         assert_close(getattr(fast, name), getattr(plain, name), 1e-4)
     assert_close(fast.fit.misfit, plain.fit.misfit)
+    if shifted:
+        assert_close(fast.fit.pull, plain.fit.pull, 1e-3)
     if not near:
         assert_close(fast.fit.measured, plain.fit.measured)
         assert_close(fast.fit.modelled, plain.fit.modelled)
@@ -88,6 +90,20 @@ def test_back_projection_is_minus_the_gradient(near, shifted):
     here = sums(obj, probe)
     slope = -2 * (np.vdot(here.object, along_object) + np.vdot(here.probe, along_probe)).real
     assert (ahead - behind) / 2 == pytest.approx(slope, rel=1e-4)
+
+
+def test_the_pull_is_the_derivative_by_position():
+    frames, obj, probe, order = problem((12, 10), False, True, 2)
+    here, move = frames[reference], np.array([1e-3, -2e-3])
+
+    def fit(shift):
+        moved = Frames(here.optics, here.amplitude, here.corner, shift)
+        return reference.back_project(
+            moved, obj.astype("c16"), probe.astype("c16"), order, np.ones(5), Rule(), locate=True
+        ).fit
+
+    slope = (fit(here.shift + move).misfit - fit(here.shift - move).misfit) / 2
+    np.testing.assert_allclose(slope, -2 * fit(here.shift).pull @ move, rtol=0.02, atol=1e-4)
 
 
 def test_windows_outside_the_patch_are_refused():

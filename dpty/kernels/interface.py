@@ -47,6 +47,8 @@ class Fit(NamedTuple):
     misfit: np.ndarray  # (visit,) sum of squared amplitude differences
     measured: np.ndarray  # (visit, 3) sum of intensity times 1, ky and kx, in cycles per pixel (far field)
     modelled: np.ndarray  # (visit, 3) the same of the model
+    # (visit, 2) minus half the misfit's derivative by the position, along y and x; only if asked for, with shifts
+    pull: np.ndarray | None = None
 
 
 class Swept(NamedTuple):
@@ -70,12 +72,23 @@ class Sums(NamedTuple):
 
 
 class Kernel(Protocol):
-    """A module of three functions. Fields are complex64."""
+    """A module of functions. Fields are complex64."""
 
     def pack(self, amplitude: np.ndarray, optics: Optics) -> np.ndarray:
         """Centred float32 amplitudes (frame, ky, kx), UNUSABLE where masked, in the layout this kernel reads."""
 
-    def sweep(self, frames: Frames, obj: np.ndarray, probe: np.ndarray, order: np.ndarray, steps: PieSteps) -> Swept:
+    def resident(self, packed: np.ndarray) -> np.ndarray:
+        """Packed frames, moved to where this kernel computes."""
+
+    def sweep(
+        self,
+        frames: Frames,
+        obj: np.ndarray,
+        probe: np.ndarray,
+        order: np.ndarray,
+        steps: PieSteps,
+        locate: bool = False,
+    ) -> Swept:
         """Visit the frames in `order`, updating object and probe after each."""
 
     def back_project(
@@ -88,6 +101,7 @@ class Kernel(Protocol):
         rule: Rule,
         state: np.ndarray | None = None,
         for_probe: bool = False,
+        locate: bool = False,
     ) -> Sums:
         """Sum the corrections that `rule` gives the frames in `order`, with object and probe held fixed.
 

@@ -17,7 +17,11 @@ def pack(amplitude: Array, optics: Optics) -> Array:
     return array_namespace(amplitude).fft.ifftshift(amplitude, axes=(-2, -1))
 
 
-def sweep(frames: Frames, obj: Array, probe: Array, order: np.ndarray, steps: PieSteps) -> Swept:
+def resident(packed: np.ndarray) -> np.ndarray:
+    return packed
+
+
+def sweep(frames: Frames, obj: Array, probe: Array, order: np.ndarray, steps: PieSteps, locate: bool = False) -> Swept:
     xp = array_namespace(obj)
     obj = xp.asarray(obj, copy=True)
     illumination = xp.zeros(obj.shape, dtype=xp.float32)
@@ -28,6 +32,7 @@ def sweep(frames: Frames, obj: Array, probe: Array, order: np.ndarray, steps: Pi
         field = view.to_detector(window * beam)
         fits.append(view.compare(field))
         change = view.from_detector(correction(field, frames.amplitude[index], Rule())[0])
+        fits[-1] += view.pull(window, beam, change) if locate else []
         power = modulus(beam) ** 2
         probe = probe + view.unshifted(xp.conj(window) * change) * (steps.probe / (xp.max(xp.abs(window)) ** 2 + TINY))
         damping = (1 - steps.alpha) * power + steps.alpha * xp.max(power) + TINY
@@ -45,6 +50,7 @@ def back_project(
     rule: Rule,
     state: Array | None = None,
     for_probe: bool = False,
+    locate: bool = False,
 ) -> Sums:
     xp = array_namespace(obj)
     object_sum, illumination = xp.zeros_like(obj), xp.zeros(obj.shape, dtype=xp.float32)
@@ -58,7 +64,9 @@ def back_project(
         change, kept = correction(field, frames.amplitude[index], rule, None if state is None else state[index])
         if kept is not None:
             states[index] = kept
-        change = share * view.from_detector(change)
+        change = view.from_detector(change)
+        fits[-1] += view.pull(window, beam, change) if locate else []
+        change = share * change
         object_sum[view.window] += xp.sum(xp.conj(beam) * change, axis=0)
         illumination[view.window] += share * modulus(beam) ** 2
         if for_probe:
@@ -109,10 +117,17 @@ class View:
         moments = [xp.sum(size**2 * lever) for size in (measured, modelled) for lever in (1, self.ky, self.kx)]
         return [float(value) for value in (xp.sum((measured - modelled) ** 2), *moments)]
 
+    def pull(self, window: Array, beam: Array, change: Array) -> list[float]:
+        if self.ramp is None:
+            return []
+        xp = self.xp
+        wanted, light = (xp.fft.fftn(field, axes=(-2, -1), norm="ortho") for field in (xp.conj(window) * change, beam))
+        return [float(xp.sum(2 * math.pi * k * xp.imag(xp.conj(wanted) * light))) for k in (self.ky, self.kx)]
+
     def _filtered(self, wave: Array, response: Array) -> Array:
         return self.xp.fft.ifftn(self.xp.fft.fftn(wave, axes=(-2, -1)) * response, axes=(-2, -1))
 
 
 def _stacked(rows: list[list[float]]) -> Fit:
-    table = np.array(rows).reshape(-1, 7)
-    return Fit(table[:, 0], table[:, 1:4], table[:, 4:])
+    table = np.array(rows) if rows else np.zeros((0, 7))
+    return Fit(table[:, 0], table[:, 1:4], table[:, 4:7], table[:, 7:] if table.shape[1] > 7 else None)

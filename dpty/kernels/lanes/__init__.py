@@ -25,13 +25,20 @@ def pack(amplitude: np.ndarray, optics: Optics) -> np.ndarray:
     return packed
 
 
-def sweep(frames: Frames, obj: np.ndarray, probe: np.ndarray, order: np.ndarray, steps: PieSteps) -> Swept:
+def resident(packed: np.ndarray) -> np.ndarray:
+    return packed
+
+
+def sweep(
+    frames: Frames, obj: np.ndarray, probe: np.ndarray, order: np.ndarray, steps: PieSteps, locate: bool = False
+) -> Swept:
     obj, strips = _with_room(obj), _probe_to_strips(frames, probe)
     job = _run(
         frames,
         order,
         np.ones(len(order)),
         Rule(),
+        locate=locate and frames.shift is not None,
         sequential=True,
         object_step=float(steps.object),
         probe_step=float(steps.probe),
@@ -56,6 +63,7 @@ def back_project(
     rule: Rule,
     state: np.ndarray | None = None,
     for_probe: bool = False,
+    locate: bool = False,
 ) -> Sums:
     strips, shape = _probe_to_strips(frames, probe), frames.optics.shape
     changes_state = rule.step not in (Step.AMPLITUDE, Step.TANGENT)
@@ -67,6 +75,7 @@ def back_project(
         order,
         weight,
         rule,
+        locate=locate and frames.shift is not None,
         sequential=False,
         object_step=1.0,
         probe_step=float(for_probe),
@@ -101,7 +110,7 @@ def _run(frames: Frames, order: np.ndarray, weight: np.ndarray, rule: Rule, **fi
         step=int(rule.step),
         parameter=float(rule.parameter),
         illumination=aligned(shape),
-        fit=np.zeros((len(order), 7)),
+        fit=np.zeros((len(order), 9)),
         **fields,
     )
     visit_frames(make_workspace(frames.optics, len(job.probe), frames.shift is not None), job)
@@ -134,4 +143,4 @@ def _probe_from_strips(frames: Frames, strips: np.ndarray) -> np.ndarray:
 
 
 def _fit(job: Job) -> Fit:
-    return Fit(job.fit[:, 0], job.fit[:, 1:4], job.fit[:, 4:])
+    return Fit(job.fit[:, 0], job.fit[:, 1:4], job.fit[:, 4:7], job.fit[:, 7:] if job.locate else None)

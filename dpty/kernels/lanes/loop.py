@@ -11,7 +11,7 @@ from numba import njit
 
 from dpty.kernels.lanes.detector import correct
 from dpty.kernels.lanes.emit import LANES
-from dpty.kernels.lanes.sample import illuminate, update
+from dpty.kernels.lanes.sample import illuminate, probe_gain, update
 from dpty.kernels.lanes.shift import add_unshifted, apply_ramp, apply_transfer, set_ramp
 from dpty.kernels.lanes.strip_fft import gather, spread, transform
 from dpty.kernels.lanes.vector import OPTIONS
@@ -89,7 +89,7 @@ def _correct_near_field(work: Workspace, job: Job, visit: int) -> None:
 @stage
 def _share_out(work: Workspace, job: Job, beam: np.ndarray, corner: int, visit: int, peaks: tuple) -> None:
     """Carry the correction in work.wave back to the object and the probe."""
-    unshift = len(work.beam) > 0 and job.probe_step > 0
+    unshift = len(work.beam) > 0 and (job.probe_step > 0 or job.locate)
     for number in range(beam.shape[1]):
         _fetch_image_strip(work, number)
         update(work, job, beam, number, corner + number * LANES, job.weight[visit], peaks)
@@ -99,7 +99,7 @@ def _share_out(work: Workspace, job: Job, beam: np.ndarray, corner: int, visit: 
     for mode in range(len(work.wave) if unshift else 0):
         for number in range(work.wave.shape[1]):
             transform(work.wave[mode, number], work.x, FORWARD, work.spare)
-            add_unshifted(work, number, work.wave[mode, number], job.probe_target[mode, number])
+            add_unshifted(work, job, visit, mode, number, probe_gain(job, job.weight[visit], peaks))
 
 
 def _cached_loop() -> Callable[[Workspace, Job], int]:

@@ -9,6 +9,7 @@ from dpty.kernels.lanes.vector import (
     compiled,
     conj,
     from_parts,
+    inlined,
     largest,
     load,
     load_pixels,
@@ -48,20 +49,25 @@ def illuminate(work: Workspace, job: Job, beam: np.ndarray, number: int, first: 
     return largest(beam_peak), largest(window_peak * load_real(work.x.inside, number * LANES))
 
 
+@inlined
+def probe_gain(job: Job, weight: float, peaks: tuple[float, float]) -> float:
+    return job.probe_step * (1 / (peaks[1] + TINY) if job.sequential else weight)
+
+
 @compiled
 def update(
     work: Workspace, job: Job, beam: np.ndarray, number: int, first: int, weight: float, peaks: tuple[float, float]
 ) -> None:
     """Carry the correction in work.strips to the object and the probe.
 
-    With shifts the probe's share is left in work.strips, to be shifted back.
+    With shifts, conj(window) times the correction is left in work.strips, to be shifted back.
     """
     obj, target, illumination, strips = job.object, job.object_target, job.illumination, work.strips
     modes, rows, gap, width = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2], obj.shape[1]
     shifted, sequential, for_probe = len(job.shift) > 0, job.sequential, job.probe_step > 0
     share, floor, slope = real(weight), real(job.alpha * peaks[0] + TINY), real(1 - job.alpha)
     object_step = real(job.object_step * weight)
-    probe_step = real(job.probe_step / (peaks[1] + TINY) if sequential else weight)
+    probe_step = real(1.0 if shifted else probe_gain(job, weight, peaks))
     for row in range(work.y.size):
         pixel = first + row * width
         window, change, brightness = load_pixels(obj, pixel), from_parts(0.0, 0.0), real(0.0)
@@ -71,7 +77,7 @@ def update(
             light, wave = load(beam, slot), load(strips, mode * rows + row)
             change += conj(light) * wave
             brightness += power(light)
-            if for_probe and shifted:
+            if shifted:
                 store(strips, mode * rows + row, lever * wave)
             elif for_probe:
                 store(job.probe_target, slot, load(job.probe_target, slot) + lever * wave)

@@ -8,8 +8,8 @@ import numpy as np
 
 from dpty.kernels.lanes.emit import LANES
 from dpty.kernels.lanes.layout import Axis
-from dpty.kernels.lanes.vector import compiled, conj, load, repeat, store
-from dpty.kernels.lanes.workspace import Workspace
+from dpty.kernels.lanes.vector import compiled, conj, dot, load, load_real, real, repeat, store, times_i, total
+from dpty.kernels.lanes.workspace import Job, Workspace
 
 
 @compiled
@@ -44,11 +44,19 @@ def apply_ramp(work: Workspace, number: int, source: np.ndarray, target: np.ndar
 
 
 @compiled
-def add_unshifted(work: Workspace, number: int, source: np.ndarray, target: np.ndarray) -> None:
-    """target += source shifted back and divided by the number of pixels, on spectrum strip `number`."""
-    down = load(work.ramp_y, number) * (1 / (work.y.size * work.x.size))
+def add_unshifted(work: Workspace, job: Job, visit: int, mode: int, number: int, gain: float) -> None:
+    """Shift one strip of the spectrum in work.wave back, add it to the probe's target, and add its pull to the fit."""
+    source, probe, target = work.wave[mode, number], job.probe[mode, number], job.probe_target[mode, number]
+    down, step = load(work.ramp_y, number), real(gain / (work.y.size * work.x.size))
+    along_y = along_x = real(0.0)
     for row in range(work.x.size):
-        store(target, row, load(target, row) + load(source, row) * conj(down * repeat(work.ramp_x, row)))
+        change = load(source, row) * conj(down * repeat(work.ramp_x, row))
+        turning = dot(times_i(change), load(probe, row))
+        along_y += turning
+        along_x += turning * work.x.frequency[np.uint64(row)]
+        store(target, row, load(target, row) + change * step)
+    job.fit[visit, 7] += 2 * math.pi * total(along_y * load_real(work.y.frequency, number * LANES))
+    job.fit[visit, 8] += 2 * math.pi * total(along_x)
 
 
 @compiled

@@ -41,6 +41,7 @@ class Job(NamedTuple):
     parameter: float
     state: np.ndarray  # (frame, strip, row, mode, 32); empty to start from the model
     new_state: np.ndarray
+    locate: bool
     sequential: bool  # scale the updates as PIE does, in place of summing them
     object_step: float
     probe_step: float  # 0 leaves `probe_target` and `exposure` alone
@@ -51,7 +52,7 @@ class Job(NamedTuple):
     probe: np.ndarray  # images, or with shifts the spectra over the number of pixels
     probe_target: np.ndarray
     exposure: np.ndarray  # image (strip, row, 32), in the real parts
-    fit: np.ndarray  # (visit, 7)
+    fit: np.ndarray  # (visit, 9): the fields of a Fit
 
 
 def make_workspace(optics: Optics, modes: int, shifted: bool) -> Workspace:
