@@ -16,7 +16,7 @@ LAYERS = [
     {"engine"},
     {"ptycho", "frog", "matrix"},
     {"plots"},
-    {"api", "metrics"},
+    {"api", "metrics", "operators"},
     {"report"},
     {"batch"},
     {"cli"},

@@ -1,0 +1,100 @@
+"""First estimates of the signal, and the norms that steps follow from."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dpty.engine.solver import random_stream
+from dpty.errors import InputError
+from dpty.maths.eigen import top_eigenpair
+from dpty.matrix.data import Block, Blocks
+from dpty.matrix.rows import double
+
+START, STEPS, PROBES = range(3)  # the places of the random streams
+TRUNCATION = 9  # of the mean intensity: larger ones would dominate the sparse spectral start
+
+
+class Columns(NamedTuple):
+    scale: np.ndarray  # (unknown,) gives every column a mean square of 1; zero for an empty one
+    ranking: np.ndarray  # (unknown,) indices, the likeliest to be in the support first
+
+
+def random_vector(rng: np.random.Generator, size: int, real: bool) -> np.ndarray:
+    """Of norm 1."""
+    vector = rng.normal(size=size) if real else rng.normal(size=2 * size).view(complex)
+    return vector / np.linalg.norm(vector)
+
+
+def random_start(blocks: Blocks, seed: int) -> np.ndarray:
+    problem = blocks.problem
+    return _scaled(blocks, random_vector(random_stream(seed, START, 0), problem.unknowns, problem.real))
+
+
+def spectral_start(blocks: Blocks, seed: int) -> np.ndarray:
+    """The direction that bright rows favour and dark rows avoid, scaled to the measured power."""
+    problem = blocks.problem
+    power = blocks.row_power() if problem.operator is None or problem.operator.explicit else np.ones(problem.count)
+    inverse = reciprocal(power)
+    brightness = np.maximum(problem.intensity, 0) * inverse
+    brightness = brightness * reciprocal(brightness.mean())
+    # Bounded weights need far fewer measurements than the intensities themselves.
+    weights = (brightness - 1) / (brightness + 0.5) * inverse
+    guess = random_start(blocks, seed)
+    size = np.linalg.norm(guess)  # keeps single-precision products in range
+    return _scaled(blocks, top_eigenpair(lambda z: blocks.normal(z * size, weights * power.mean()), guess, 1e-2)[1])
+
+
+def operator_norm(blocks: Blocks, seed: int) -> float:
+    """||A||^2."""
+    guess = random_start(blocks, seed)
+    size = float(np.linalg.norm(guess))
+    return top_eigenpair(lambda z: blocks.normal(z * size) / size, guess)[0]
+
+
+def survey_columns(blocks: Blocks, seed: int) -> Columns:
+    weighted, plain = blocks.total(_column_power)
+    if not plain.any():
+        raise _empty()
+    # Dividing by the columns' own power halves the variance of the score.
+    score = weighted * reciprocal(plain)
+    if np.ptp(score[plain > 0]) < 1e-5:  # as for entries of one modulus, which tell nothing one by one
+        score = np.abs(spectral_start(blocks, seed))
+    return Columns(np.sqrt(blocks.problem.count * reciprocal(plain)), np.argsort(-score, kind="stable"))
+
+
+def sparse_start(blocks: Blocks, columns: Columns, sparsity: int, seed: int) -> np.ndarray:
+    """The truncated spectral estimate on the best `sparsity` columns."""
+    problem, support = blocks.problem, columns.ranking[:sparsity]
+    scale = columns.scale[support]
+    moments = problem.allowed(blocks.total(_truncated_moments, support, scale))
+    guess = random_vector(random_stream(seed, START, 0), sparsity, problem.real)
+    signal = np.zeros(problem.unknowns, moments.dtype)
+    signal[support] = scale * top_eigenpair(moments.__matmul__, guess, 1e-6)[1]
+    return signal
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """1 / values, and zero for zero."""
+    return np.divide(1, values, out=np.zeros(np.shape(values)), where=values > 0)
+
+
+def _scaled(blocks: Blocks, signal: np.ndarray) -> np.ndarray:
+    modelled = np.linalg.norm(blocks.forward(signal))
+    if modelled == 0:
+        raise _empty()
+    return signal * (np.sqrt(blocks.problem.count) / modelled)
+
+
+def _empty() -> InputError:
+    return InputError("The matrix is all zero, so it measures nothing. Check how it was made or saved.")
+
+
+def _column_power(block: Block) -> np.ndarray:
+    return block.rows.column_power(np.stack([block.intensity, np.ones_like(block.intensity)]))
+
+
+def _truncated_moments(block: Block, support: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    columns = double(block.rows.columns(support)) * scale
+    return (columns.conj().T * np.where(np.abs(block.intensity) <= TRUNCATION, block.intensity, 0)) @ columns
