@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dpty.errors import DataWarning, InputError, RunError
+from dpty.errors import DataWarning, InputError, Interrupted, RunError
 from dpty.version import __version__
 
 if TYPE_CHECKING:
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DataWarning",
     "InputError",
+    "Interrupted",
     "RunError",
     "__version__",
     "iterate",

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -37,3 +38,9 @@ def collecting(messages: list[str]) -> Iterator[None]:
         yield
     finally:
         _collected.reset(token)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run. Without an output, `result` holds the state that it had reached."""
+
+    result: Any = None

@@ -15,10 +15,9 @@ from dpty.formats import read_file
 from dpty.settings import Settings
 from dpty.settings.base import Options, flag
 from dpty.store.destination import claim
+from dpty.store.locations import Location, is_store, is_url, resolved
 from dpty.store.schema import kind_of
 from dpty.store.zarr_io import read_store
-
-Location = str | os.PathLike[str]
 
 
 def open(source: Location, **options: Any) -> xr.Dataset:
@@ -37,10 +36,14 @@ def load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
     if isinstance(source, xr.Dataset):
         dataset = source.copy()
     elif isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        is_store = any((path / marker).is_file() for marker in ("zarr.json", ".zgroup"))
-        dataset = read_store(str(path.resolve())) if is_store else read_file(path, settings)
-        dataset.encoding["source"] = str(path.resolve())
+        location = resolved(source)
+        if is_store(location):
+            dataset = read_store(location)
+        elif is_url(location):
+            raise InputError(f"There is no Zarr store at {location}. Check the address; other files must be local.")
+        else:
+            dataset = read_file(Path(source).expanduser(), settings)
+        dataset.encoding["source"] = location
     else:
         raise InputError(
             f"The source must be a path or a dataset, not a {type(source).__name__}. "

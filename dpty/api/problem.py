@@ -20,6 +20,7 @@ class Problem(ABC):
 
     reading: ClassVar[tuple[type[Options], ...]]  # the options that apply on opening
     solving: ClassVar[tuple[type[Options], ...]]
+    has_gpu_path = False
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
         self.dataset, self.settings = dataset, settings
@@ -38,6 +39,10 @@ class Problem(ABC):
     @abstractmethod
     def describe(dataset: xr.Dataset) -> dict[str, Any]:
         """Facts about the data or a result, for JSON. A name that ends in _m, _s, _Hz or _B holds such quantities."""
+
+    def run_on(self, result: xr.Dataset, epochs: int) -> None:
+        """Continue a finished result of the same data and settings, to `epochs` in all."""
+        raise InputError("Only a scan's result of a single method can be run on. Start afresh with --overwrite.")
 
     @abstractmethod
     def epochs(self, runner: Runner) -> Iterator[tuple[Status, Any]]:

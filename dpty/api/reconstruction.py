@@ -13,14 +13,16 @@ from typing import Any
 import xarray as xr
 
 from dpty.api.opening import Location, load, refuse_others
+from dpty.api.outputs import in_memory, open_output
 from dpty.api.problem import Problem
 from dpty.api.problems import PROBLEMS, problem_of
 from dpty.engine.cluster import open_runner
+from dpty.engine.interrupts import Stopped, stopping_gently
+from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
-from dpty.errors import InputError, collecting, warn
+from dpty.errors import InputError, Interrupted, collecting, warn
 from dpty.settings import Settings, read_config
-from dpty.settings.common import Output, Placement, Solving
-from dpty.store.destination import claim
+from dpty.settings.common import Output, Placement, Resuming, Solving
 from dpty.version import __version__
 
 
@@ -31,7 +33,7 @@ class Epoch:
     number: int  # from 1
     residual: float
     epochs_left: int | None  # None while that is not known
-    result: Callable[[], xr.Dataset] = field(repr=False)  # the result so far; call it before the run ends
+    result: Callable[[], xr.Dataset] = field(repr=False)  # the result so far; call it before taking the next epoch
 
 
 def reconstruct(
@@ -47,7 +49,7 @@ def reconstruct(
     `settings` are the options of `dpty reconstruct`, such as method=, epochs= or workers=; they count before those in
     the file `config`. `client` is a `distributed.Client` to compute on.
     """
-    with closing(iterate(source, output=output, client=client, config=config, **settings)) as epochs:
+    with stopping_gently(), closing(iterate(source, output=output, client=client, config=config, **settings)) as epochs:
         return deque(epochs, maxlen=1).pop().result()
 
 
@@ -63,22 +65,39 @@ def iterate(
     started, messages = time.perf_counter(), list[str]()
     with ExitStack() as stack:
         with collecting(messages):
-            given = {name: value for name, value in settings.items() if value is not None}
-            problem = _pose(source, Settings.checked({**(read_config(config) if config else {}), **given}))
-            origin = problem.dataset.encoding.get("source")
-            destination = output and stack.enter_context(claim(output, problem.settings.overwrite, origin))
-            epochs = problem.epochs(stack.enter_context(open_runner(problem.settings, client)))
-        while True:
+            given = {**(read_config(config) if config else {}), **{k: v for k, v in settings.items() if v is not None}}
+            store = stack.enter_context(open_output(output, source, Settings.checked(given)))
+            problem = _pose(source, Settings.checked(store.inherited() | given))
+            final = store.take_up(problem)
+        if final is None:
             with collecting(messages):
+                runner = stack.enter_context(open_runner(problem.settings, client, store.checkpoints, store.scratch))
+            result = partial(_result, problem, messages, started)
+            status, state = yield from _follow(problem, runner, result, messages, stored=output is not None)
+            final = store.publish(result(status, state))
+    yield Epoch(final.sizes["epoch"], float(final.residual[-1]), 0, lambda: final)
+
+
+def _follow(
+    problem: Problem, runner: Runner, result: Callable[[Status, Any], xr.Dataset], messages: list[str], stored: bool
+) -> Generator[Epoch, None, tuple[Status, Any]]:
+    """Yield every epoch but the last, and return that."""
+    status, epochs = Status(), None
+    while True:
+        try:
+            with collecting(messages):
+                epochs = epochs or problem.epochs(runner)
                 status, state = next(epochs)
-            result = partial(_result, problem, status, state, messages, started)
-            if status.done:
-                break
-            yield Epoch(status.epoch, status.residuals[-1], status.epochs_left, result)
-        final = result()
-        if destination:
-            destination.publish(final)
-    yield Epoch(status.epoch, float(final.residual[-1]), 0, lambda: final)
+        except Stopped as stop:
+            kept = "--resume continues from its checkpoint." if stop.saved and stored else "It left no checkpoint."
+            interrupted = Interrupted(f"The run was stopped after epoch {status.epoch}. {kept}")
+            if status.epoch and not stored:
+                interrupted.result = in_memory(result(status, stop.state))
+            raise interrupted from None
+        if status.done:
+            return status, state
+        now = partial(result, status, state)
+        yield Epoch(status.epoch, status.residuals[-1], status.epochs_left, lambda now=now: in_memory(now()))  # type: ignore[misc]
 
 
 def _pose(source: Location | xr.Dataset, settings: Settings) -> Problem:
@@ -89,11 +108,13 @@ def _pose(source: Location | xr.Dataset, settings: Settings) -> Problem:
             f"The source is a {kind}, not measured data. To start from a result's probe, give it as --probe."
         )
     problem = problem_of(kind)
-    refuse_others(settings, (Solving, Placement, Output, *problem.reading, *problem.solving), f"a {kind}")
+    refuse_others(settings, (Solving, Placement, Resuming, Output, *problem.reading, *problem.solving), f"a {kind}")
+    if settings.device == "gpu" and not problem.has_gpu_path:
+        raise InputError(f"A {kind} is solved on the CPU. Leave out --device gpu.")
     return problem(dataset, settings)
 
 
-def _result(problem: Problem, status: Status, state: Any, messages: list[str], started: float) -> xr.Dataset:
+def _result(problem: Problem, messages: list[str], started: float, status: Status, state: Any) -> xr.Dataset:
     with collecting(messages):
         result = problem.result(status, state)
         settings = problem.settings

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dpty.api.scan_geometry import pixel_positions
+from dpty.engine.memory import full_memory, least_memory
 from dpty.errors import InputError
 from dpty.ptycho.checks import check_positions, scan_step
+from dpty.ptycho.data import footprint
+from dpty.ptycho.tiles import default_tile_count, lay_out, make_tiles
 from dpty.store import scans
 
 
@@ -29,8 +31,14 @@ def scan_facts(scan: xr.Dataset) -> dict[str, Any]:
         check_positions(position, shape)
     except InputError as error:
         return found | {"problem": str(error)}
-    extent = np.round(np.ptp(position, axis=0)).astype(int) + shape
-    return found | {"step_in_pixels": scan_step(position), "object_shape": extent.tolist()}
+    layout = lay_out(position, shape)
+    parts = [footprint(tile) for tile in make_tiles(layout, default_tile_count(len(position), shape))]
+    memory = {"memory_to_cache_B": round(full_memory(parts)), "memory_to_stream_B": round(least_memory(parts))}
+    return (
+        found
+        | {"step_in_pixels": scan_step(position), "object_shape": list(layout.extent), "tiles": len(parts)}
+        | memory
+    )
 
 
 def result_facts(result: xr.Dataset) -> dict[str, Any]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
@@ -16,25 +16,26 @@ from dpty.api.scan_geometry import apply_geometry, pixel_positions
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
 from dpty.errors import InputError
-from dpty.formats import loose
 from dpty.formats.containers import array_from
 from dpty.kernels.interface import Optics
 from dpty.ptycho.checks import check_positions
 from dpty.ptycho.data import Scan
 from dpty.ptycho.model import fresnel_transfer
-from dpty.ptycho.run import ScanRun
+from dpty.ptycho.run import ScanRun, Start
 from dpty.ptycho.tiles import default_tile_count, split
 from dpty.settings import Settings
 from dpty.settings.common import Flow, Splitting
 from dpty.settings.scans import ScanGeometry, ScanSolving
 from dpty.store import scans
+from dpty.store.locations import is_store, resolved
 from dpty.store.schema import AXES, SCAN, SCAN_RESULT, make_dataset
 from dpty.store.stack import stack_of
-from dpty.store.zarr_io import read_store
+from dpty.store.zarr_io import BLOCK, read_store
 
 
 class ScanProblem(Problem):
     reading, solving = (ScanGeometry,), (ScanSolving, Splitting, Flow)
+    has_gpu_path = True
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
         super().__init__(
@@ -45,7 +46,13 @@ class ScanProblem(Problem):
             raise InputError(
                 f"{settings.tiles} tiles are more than the {len(self.scan.position)} frames. Lower --tiles."
             )
-        self.run = ScanRun(self.scan, settings, None if settings.probe is None else _given_probe(settings.probe))
+        self.run = ScanRun(self.scan, settings, _start(settings))
+
+    def run_on(self, result: xr.Dataset, epochs: int) -> None:
+        if self.settings.stages:
+            super().run_on(result, epochs)
+        start = Start(result.probe.values, result.object.data, tuple(result.residual.values.tolist()))
+        self.run = ScanRun(self.scan, self.settings.model_copy(update={"epochs": epochs - len(start.residuals)}), start)
 
     @staticmethod
     def adjust(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
@@ -55,7 +62,7 @@ class ScanProblem(Problem):
     def entries_per_chunk(dataset: xr.Dataset) -> int:
         """The longest run of frames with which tiles read at most twice what they need."""
         position = as_scan(dataset).position
-        groups = split(position, default_tile_count(len(position)))
+        groups = split(position, default_tile_count(len(position), dataset.intensity.shape[1:]))
         lengths = (64, 32, 16, 8, 4, 2, 1)
         return next(n for n in lengths if n * sum(len(np.unique(g // n)) for g in groups) <= 2 * len(position))
 
@@ -76,8 +83,9 @@ class ScanProblem(Problem):
             coords[name] = (name, first[axis] + pixel[axis] * np.arange(image.object.shape[axis]), units)
             offset = np.arange(image.probe.shape[1 + axis]) - middle[axis]
             coords[f"probe_{name}"] = (f"probe_{name}", pixel[axis] * offset, units)
+        obj = dask.array.from_array(image.object, BLOCK, name=False, fancy=False, meta=np.empty((0, 0), np.complex64))
         variables = {
-            "object": (("y", "x"), image.object, {"units": "1"}),
+            "object": (("y", "x"), obj, {"units": "1"}),
             "probe": (("mode", "probe_y", "probe_x"), image.probe, {"units": "count^0.5"}),
             "position": (("frame", "axis"), first + (image.corner + middle) * pixel, units),
             "residual": ("epoch", image.residuals, {"units": "1"}),
@@ -119,11 +127,26 @@ def _propagation_distance(dataset: xr.Dataset) -> float:
     return float(dataset.distance) / scans.magnification(dataset)
 
 
-def _given_probe(given: Any) -> np.ndarray:
-    if isinstance(given, str | os.PathLike) and Path(given).is_dir():
-        given = read_store(os.fspath(given))
-    if isinstance(given, xr.Dataset):
-        if "probe" not in given:
-            raise InputError("The dataset given as the probe holds none. Give a scan result, or an array.")
-        given = given.probe
-    return scans.tidy_probe(array_from(given, loose.PROBES, "probe"))
+def _start(settings: Settings) -> Start:
+    probe, obj = (_opened(given) for given in (settings.probe, settings.object))
+    if probe is None and isinstance(obj, xr.Dataset):
+        probe = obj
+    if obj is not None and probe is None:
+        raise InputError("A starting --object needs the --probe that goes with it. Give both, or an earlier result.")
+    return Start(
+        None if probe is None else scans.tidy_probe(_array(probe, "probe")),
+        None if obj is None else _array(obj, "object"),
+    )
+
+
+def _opened(given: Any) -> Any:
+    is_path = isinstance(given, str | os.PathLike)
+    return read_store(resolved(given)) if is_path and is_store(resolved(given)) else given
+
+
+def _array(given: Any, name: str) -> Any:
+    if not isinstance(given, xr.Dataset):
+        return np.asarray(array_from(given, (name,), name))
+    if name not in given:
+        raise InputError(f"The dataset given as the {name} holds none. Give a scan result, or an array.")
+    return given[name].data

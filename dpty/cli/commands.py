@@ -12,7 +12,7 @@ import dpty
 from dpty.cli.console import follow, plain_failures, say, say_table
 from dpty.cli.options import SectionedCommand, with_options
 from dpty.settings import READING, SOLVING
-from dpty.settings.common import Output, Placement
+from dpty.settings.common import Output, Placement, Resuming
 from dpty.settings.scans import ScanSimulation
 from dpty.settings.traces import TraceSimulation
 
@@ -57,7 +57,7 @@ def demo(output: str, overwrite: bool | None) -> None:
     _conclude(result, str(result_path), bool(overwrite), object_error=dpty.object_error(scan, result))
 
 
-@with_options(*SOLVING, Placement, Output, *READING)
+@with_options(*SOLVING, Placement, Resuming, Output, *READING)
 @main.command()
 @click.argument("source")
 @click.option("-o", "--output", required=True, metavar="RESULT.zarr", help="The result; its picture goes beside it.")
@@ -134,7 +134,10 @@ def _conclude(result: xr.Dataset, output: str, overwrite: bool, **more: float) -
     from dpty.api.facts import facts, readable
     from dpty.plots import save_picture
 
-    picture = save_picture(result, Path(output.rstrip("/").removesuffix(".zarr") + ".png").expanduser(), overwrite)
+    local = "://" not in output
+    picture = local and save_picture(
+        result, Path(output.rstrip("/").removesuffix(".zarr") + ".png").expanduser(), overwrite
+    )
     unsaid = ("kind", "format_version", "source", "dpty_version", "warnings")
     found = {name: value for name, value in facts(result).items() if name not in unsaid}
     say_table(readable(found | more | {"result": output} | ({"picture": str(picture)} if picture else {})))

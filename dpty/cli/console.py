@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import time
 import warnings
@@ -28,6 +29,11 @@ def say(text: str, err: bool = True) -> None:
     )
 
 
+class _Saying(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
 def say_table(rows: list[tuple[str, str]], err: bool = True) -> None:
     width = max(len(label) for label, _ in rows) + 2
     for label, text in rows:
@@ -41,6 +47,9 @@ def plain_failures() -> Iterator[None]:
     def show(message: Any, category: type, *_: Any, **__: Any) -> None:
         say(f"Warning: {message}")
 
+    log = logging.getLogger("dpty")
+    log.handlers, log.propagate = [_Saying()], False
+    log.setLevel(logging.INFO)
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = show
@@ -49,8 +58,16 @@ def plain_failures() -> Iterator[None]:
         except (InputError, RunError) as error:
             say(f"Error: {error}")
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except KeyboardInterrupt as interrupt:
+            say(str(interrupt) or "Interrupted.")
+            sys.exit(1)
+        except OSError as error:
+            if isinstance(error, BrokenPipeError):
+                raise
+            say(f"Error: {error}. Check the disk's space and your permissions.")
+            sys.exit(1)
         except MemoryError:
-            say("Error: Memory ran out. Use a larger machine, or spread the run over a cluster with --scheduler.")
+            say("Error: Memory ran out. Set a --memory-limit that this machine can meet, and run again with --resume.")
             sys.exit(1)
 
 
@@ -59,12 +76,17 @@ def follow(epochs: Iterable[Epoch]) -> xr.Dataset:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+    from dpty.engine.interrupts import stopping_gently
+
     console = Console(stderr=True)
     columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     first = logged = None
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=5
-    ) as bar:
+    with (
+        stopping_gently(),
+        Progress(
+            *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=5
+        ) as bar,
+    ):
         task = bar.add_task("reading frames and finding a start", total=None)
         for epoch in epochs:
             now = time.monotonic()

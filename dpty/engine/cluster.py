@@ -3,60 +3,151 @@
 from __future__ import annotations
 
 import logging
+import signal
+import tempfile
+import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import fsspec
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from dpty.engine.runners import ClusterRunner, Runner, ThreadRunner
-from dpty.errors import InputError, RunError
+from dpty.engine.checkpoints import Checkpoints
+from dpty.engine.runners import Runner, ThreadRunner
+from dpty.errors import InputError, warn
 from dpty.settings.common import Placement
+from dpty.version import __version__
 
 LOOPBACK = "127.0.0.1"
-WAIT_FOR_WORKERS = 600  # seconds; a batch queue may take a while
+log = logging.getLogger("dpty")
 
 
 @contextmanager
-def open_runner(placement: Placement, client: Any = None) -> Iterator[Runner]:
+def open_runner(
+    placement: Placement, client: Any = None, checkpoints: Checkpoints | None = None, scratch: str | None = None
+) -> Iterator[Runner]:
+    """`scratch` is a local folder for states that do not fit in memory."""
     if client is not None and (placement.threads or placement.workers or placement.scheduler):
         raise InputError("client= uses a cluster as it is: leave out threads, workers and scheduler.")
     with ExitStack() as stack:
         # The tasks are the parallelism. Threads inside BLAS would compete with them, and change the rounding.
         stack.enter_context(threadpool_limits(1, "blas"))
-        if client is None and not placement.workers and not placement.scheduler:
-            runner = ThreadRunner(placement.threads or CPU_COUNT)
-            stack.callback(runner.pool.shutdown, cancel_futures=True)
-            yield runner
-            return
-        client = client or stack.enter_context(_connect(placement, stack))
-        try:
-            client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
-        except TimeoutError:
-            raise RunError(
-                f"The cluster has had no worker for {WAIT_FOR_WORKERS} s. Start some, and run again."
-            ) from None
-        yield ClusterRunner(client)
+        client = client or stack.enter_context(open_client(placement))
+        runner: Runner
+        if client is None:
+            threads = placement.threads or (1 if placement.device == "gpu" else CPU_COUNT)
+            runner = ThreadRunner(threads, placement.memory_limit, scratch)
+            stack.callback(runner.close)
+        else:
+            from dpty.engine.cluster_runner import ClusterRunner
+
+            runner = ClusterRunner(client, placement.memory_limit)
+            _check_workers(client, placement)
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dpty-", ignore_cleanup_errors=True))
+            checkpoints = _if_visible(client, checkpoints or Checkpoints(folder))
+        runner.checkpoints = checkpoints
+        yield runner
 
 
-def _connect(placement: Placement, stack: ExitStack) -> Any:
-    from distributed import Client, LocalCluster
+@contextmanager
+def open_client(placement: Placement) -> Iterator[Any]:
+    """A client of the cluster that the options ask for; None if they ask for none."""
+    gpus = 0
+    if placement.device == "gpu" and not placement.scheduler:
+        from dpty.engine.gpus import require_gpu
 
-    if placement.scheduler:
-        try:
-            return Client(placement.scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"Cannot reach a Dask scheduler at {placement.scheduler}: {error}. Check the address, and that it runs."
-            ) from None
-    assert placement.workers
-    cluster = LocalCluster(
-        n_workers=placement.workers,
-        threads_per_worker=placement.threads or max(1, CPU_COUNT // placement.workers),
+        gpus = require_gpu()
+    workers = placement.workers or (gpus if gpus > 1 and not placement.threads else None)
+    if not (workers or placement.scheduler):
+        yield None
+        return
+    from distributed import Client
+
+    if workers:
+        with _local_cluster(workers, placement) as cluster, Client(cluster, set_as_default=False) as client:
+            client.run(_leave_signals_to_the_client)
+            if gpus:
+                from dpty.engine.gpus import bind_workers
+
+                bind_workers(client)
+            log.info("Dask dashboard: %s", client.dashboard_link)
+            yield client
+        return
+    try:
+        client = Client(placement.scheduler, timeout=10, set_as_default=False)
+    except Exception as error:  # of sockets, TLS and Dask's own
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {placement.scheduler}: {error}. "
+            "Check the address, that it runs, and for tls:// that Dask is configured with your certificate."
+        ) from None
+    with client:
+        log.info("Dask dashboard: %s", client.dashboard_link)
+        yield client
+
+
+def _local_cluster(workers: int, placement: Placement) -> Any:
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=placement.threads or (1 if placement.device == "gpu" else max(1, CPU_COUNT // workers)),
+        memory_limit=int(placement.memory_limit) if placement.memory_limit else "auto",
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
         worker_dashboard_address=f"{LOOPBACK}:0",
         silence_logs=logging.CRITICAL,
     )
-    return Client(stack.enter_context(cluster), set_as_default=False)
+
+
+def _leave_signals_to_the_client() -> None:
+    """Ctrl-C reaches the whole process group, and the workers have a checkpoint to write first."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+
+
+def _check_workers(client: Any, placement: Placement) -> None:
+    def version() -> str:  # travels by value, so it runs where dpty is missing
+        try:
+            from dpty.version import __version__
+        except ImportError:
+            return "no dpty"
+        return f"dpty {__version__}"
+
+    for address, found in client.run(version, on_error="ignore").items():
+        if found != f"dpty {__version__}":
+            raise InputError(
+                f"The worker {address} has {found}, and this is dpty {__version__}. Install it on every worker."
+            )
+    if placement.device == "gpu":
+        from dpty.engine.gpus import require_gpu
+
+        client.run(require_gpu)
+
+
+def _if_visible(client: Any, checkpoints: Checkpoints) -> Checkpoints | None:
+    """Workers write their own states, so they must see the folder."""
+    marker = f"{checkpoints.folder}/{uuid.uuid4().hex}"
+    files, path = fsspec.url_to_fs(marker)
+    try:
+        files.makedirs(path.rpartition("/")[0], exist_ok=True)
+        files.pipe_file(path, b"?")
+        if all(client.run(_exists, marker, on_error="ignore").values()):
+            return checkpoints
+    finally:
+        with suppress(OSError):
+            files.rm_file(path)
+    if checkpoints.latest:
+        raise InputError(f"The workers cannot see the checkpoint in {checkpoints.folder}. Move it to shared storage.")
+    if checkpoints.interval is not None:
+        warn(
+            "The workers cannot see the output's folder, so there will be no checkpoints. Use shared storage or a URL."
+        )
+    return None
+
+
+def _exists(location: str) -> bool:
+    files, path = fsspec.url_to_fs(location)
+    files.invalidate_cache()
+    return bool(files.exists(path))

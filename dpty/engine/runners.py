@@ -1,16 +1,23 @@
-"""Dask's threaded and distributed schedulers behind one small interface."""
+"""One small interface to Dask's schedulers, and its form for the threads of this process."""
 
 from __future__ import annotations
 
+import itertools
+import tempfile
 import uuid
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
+import dask
 from dask import local, threaded
 from dask.task_spec import DataNode, Task, TaskRef
+
+from dpty.engine.checkpoints import Checkpoints
+from dpty.engine.memory import Budget, Plan
+from dpty.engine.solver import Status
 
 Graph = dict[Hashable, Any]
 Handle = Any  # a computed value as a task's argument: a future on a cluster, the value itself in this process
@@ -18,7 +25,23 @@ Handle = Any  # a computed value as a task's argument: a future on a cluster, th
 
 class Runner(ABC):
     lookahead: int  # rounds to submit before the last one has ended
-    slots: int  # tasks that can run at once
+
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
+        self.checkpoints: Checkpoints | None = None
+        self.stages = itertools.count()  # numbers the solvers that run, for the checkpoints
+
+    @property
+    def slots(self) -> int:
+        """Tasks that can run at once."""
+        return self.budget.processes * self.budget.threads
+
+    def make_room(self, plan: Plan) -> str | None:
+        """Follow the plan. Returns the folder where states wait, if they do."""
+        return None
+
+    def announce(self, name: str, status: Status) -> None:  # noqa: B027 (only clusters have a dashboard)
+        pass
 
     @abstractmethod
     def submit(self, graph: Graph, keys: list[Hashable], homes: dict[Hashable, float] | None = None) -> list[Handle]:
@@ -43,9 +66,27 @@ class Runner(ABC):
 class ThreadRunner(Runner):
     lookahead = 1
 
-    def __init__(self, threads: int) -> None:
-        self.slots = threads
+    def __init__(self, threads: int, memory_limit: float | None = None, scratch: str | None = None) -> None:
+        super().__init__(Budget(memory_limit, 1, threads))
         self.pool = ThreadPoolExecutor(threads, thread_name_prefix="dpty")
+        self.scratch = scratch or dask.config.get("temporary-directory", None)
+        self.shelf: tempfile.TemporaryDirectory[str] | None = None
+
+    def make_room(self, plan: Plan) -> str | None:
+        if plan.threads < self.slots:
+            self.pool.shutdown()
+            self.pool = ThreadPoolExecutor(plan.threads, thread_name_prefix="dpty")
+            self.budget = self.budget._replace(threads=plan.threads)
+        if plan.shelved and self.shelf is None:
+            if self.scratch:
+                Path(self.scratch).mkdir(parents=True, exist_ok=True)
+            self.shelf = tempfile.TemporaryDirectory(prefix="dpty-", dir=self.scratch, ignore_cleanup_errors=True)
+        return self.shelf.name if self.shelf and plan.shelved else None
+
+    def close(self) -> None:
+        self.pool.shutdown(cancel_futures=True)
+        if self.shelf:
+            self.shelf.cleanup()
 
     def submit(self, graph: Graph, keys: list[Hashable], homes: dict[Hashable, float] | None = None) -> list[Handle]:
         values = local.get_sync(graph, keys) if self.slots == 1 else threaded.get(graph, keys, pool=self.pool)
@@ -53,34 +94,6 @@ class ThreadRunner(Runner):
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
         return [handle.value for handle in handles]
-
-
-class ClusterRunner(Runner):
-    lookahead = 3
-
-    def __init__(self, client: Any) -> None:
-        self.client = client
-        threads = client.nthreads()
-        self.workers = sorted(threads)
-        self.slots = max(1, sum(threads.values()))
-
-    def submit(self, graph: Graph, keys: list[Hashable], homes: dict[Hashable, float] | None = None) -> list[Handle]:
-        from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-
-        annotations = None
-        if homes and self.workers:
-            # Loosely: a task tied to a dead worker would wait for ever.
-            places = {key: [self.workers[int(home * len(self.workers))]] for key, home in homes.items()}
-            annotations = {"workers": places.get, "allow_other_workers": True}
-        name = unique("graph")
-        layered = HighLevelGraph({name: MaterializedLayer(graph, annotations=annotations)}, {name: set()})
-        with warnings.catch_warnings():
-            # Arrays that exist only in this process have to travel in the graph.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self.client.get(layered, keys, sync=False)
-
-    def fetch(self, handles: list[Handle]) -> list[Any]:
-        return self.client.gather(handles)
 
 
 def unique(name: str) -> str:

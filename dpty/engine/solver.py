@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpty.engine.memory import Footprint
+
 
 @dataclass(frozen=True)
 class Status:
@@ -41,6 +43,8 @@ class Status:
 class Partition(NamedTuple):
     load: Callable[[], Any]  # reads the partition's data, on the worker that will keep it
     neighbours: tuple[int, ...] = ()  # the partitions whose messages it needs
+    size: Footprint = Footprint()  # data that have a size may be streamed
+    outline: Any = None  # stands in for streamed data wherever only `step` needs the rest
 
 
 class Stepped(NamedTuple):
@@ -57,6 +61,7 @@ class Solver(ABC):
     """
 
     name = "solve"
+    reads_data = True  # in `step`; if not, an outline will do
 
     def begin(self, data: Any, local: Any, shared: Any) -> Any:
         """The partition's first local state, from the one that the previous solver left."""

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dpty.engine.memory import Footprint
 from dpty.kernels import load_kernel
 from dpty.kernels.interface import UNUSABLE, Frames, Kernel, Optics
 from dpty.ptycho.tiles import Tile
 
+READ_PIXELS = 2**22
 Read = Callable[[], np.ndarray]  # reads some frames (frame, ky, kx), in whichever process calls it
 
 
@@ -36,20 +39,39 @@ class Detector:
     kernel: str = "lanes"
 
     def amplitudes(self, raw: np.ndarray) -> np.ndarray:
+        return self.inspect(raw)[0]
+
+    def inspect(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Amplitudes, each frame's power, and how many unmasked values were missing and how many negative."""
         light = raw if self.dark is None else raw - self.dark
-        amplitude = np.multiply(light, 1 / self.unit, dtype=np.float64 if light.dtype == np.float64 else np.float32)
-        amplitude = np.sqrt(np.maximum(amplitude, 0, out=amplitude), out=amplitude).astype(np.float32, copy=False)
-        np.copyto(amplitude, UNUSABLE, where=~(self.mask & recorded(raw)))
-        return amplitude
+        exact = np.float64 if light.dtype == np.float64 else np.float32
+        light = np.multiply(light, 1 / self.unit, dtype=exact).astype(np.float32, copy=False)
+        light[:, ~self.mask] = 0
+        lost, negative = np.zeros(0, int), 0
+        if not (light.min() >= 0 and recorded(raw.max(keepdims=True)).all()):
+            lost = np.flatnonzero(~recorded(raw) & self.mask)
+            light.flat[lost] = 0
+            negative = int(np.count_nonzero((light < 0) & (raw < 0)))
+            np.maximum(light, 0, out=light)
+        power = light.sum((1, 2))
+        amplitude = np.sqrt(light, out=light)
+        amplitude[:, ~self.mask] = amplitude.flat[lost] = UNUSABLE
+        return amplitude, power, np.array([len(lost), negative])
 
 
 @dataclass(frozen=True, eq=False)
-class TileData:
+class Outline:
+    """A tile without its frames."""
+
     tile: Tile
+
+
+@dataclass(frozen=True, eq=False)
+class TileData(Outline):
     frames: Frames
     kernel_name: str
     power: np.ndarray  # (frame,) sum of squared amplitudes over usable pixels
-    flaws: tuple[int, int]  # how many unmasked values were missing, and how many negative
+    flaws: np.ndarray  # how many unmasked values were missing, and how many negative
 
     @property
     def kernel(self) -> Kernel:
@@ -59,10 +81,6 @@ class TileData:
     def centres(self) -> np.ndarray:
         """(frame, 2) of the windows, in the whole object's pixels."""
         return self.tile.corner + self.tile.origin + np.array(self.frames.optics.shape) // 2
-
-    def __sizeof__(self) -> int:
-        # Dask places tasks by the size of their inputs.
-        return self.frames.amplitude.nbytes
 
 
 def recorded(raw: np.ndarray) -> np.ndarray:
@@ -74,18 +92,28 @@ def recorded(raw: np.ndarray) -> np.ndarray:
     return np.broadcast_to(True, raw.shape)
 
 
-def load_tile(tile: Tile, read: Read, detector: Detector) -> TileData:
-    raw, kernel = read(), load_kernel(detector.kernel)
-    one = kernel.pack(detector.amplitudes(raw[:1]), detector.optics)
-    packed, power = np.empty((len(raw), *one.shape[1:]), np.float32), np.empty(len(raw))
-    missing = negative = 0
-    batch = max(1, 2**17 // raw[0].size)  # stays in the cache
-    for first in range(0, len(raw), batch):
-        part = slice(first, first + batch)
-        amplitude = detector.amplitudes(raw[part])
-        missing += int(np.count_nonzero(amplitude < 0) - len(amplitude) * np.count_nonzero(~detector.mask))
-        negative += int(np.count_nonzero((raw[part] < 0) & (amplitude == 0)))
-        packed[part] = kernel.pack(amplitude, detector.optics)
-        power[part] = np.square(np.maximum(amplitude, 0, out=amplitude), out=amplitude).sum((1, 2))
-    frames = Frames(detector.optics, packed, tile.corner, tile.shift)
-    return TileData(tile, frames, detector.kernel, power, (missing, negative))
+def batches(scan: Scan, tile: Tile) -> list[Read]:
+    """A tile's frames in parts, so that reading needs little memory beside the packed frames."""
+    size = max(1, READ_PIXELS // scan.mask.size)
+    return [scan.frames(tile.frames[first : first + size]) for first in range(0, len(tile.frames), size)]
+
+
+def load_tile(tile: Tile, reads: list[Read], detector: Detector) -> TileData:
+    kernel, count = load_kernel(detector.kernel), len(tile.frames)
+    one = kernel.pack(np.zeros((1, *tile.window), np.float32), detector.optics)
+    packed, power, flaws, done = np.empty((count, *one.shape[1:]), np.float32), np.empty(count), np.zeros(2, int), 0
+    size = max(1, 2**17 // detector.mask.size)  # stays in the cache
+    for raw in (read() for read in reads):
+        for first in range(0, len(raw), size):
+            amplitude, sums, found = detector.inspect(raw[first : first + size])
+            part = slice(done, done := done + len(amplitude))
+            packed[part], power[part] = kernel.pack(amplitude, detector.optics), sums
+            flaws += found
+    frames = Frames(detector.optics, kernel.resident(packed), tile.corner, tile.shift)
+    return TileData(tile, frames, detector.kernel, power, flaws)
+
+
+def footprint(tile: Tile, modes: int = 1, states: int = 0) -> Footprint:
+    """`states` counts the detector-plane arrays that the solver keeps."""
+    frames = 4 * len(tile.frames) * math.prod(-(-size // 16) * 16 for size in tile.window)
+    return Footprint(frames, 20 * math.prod(tile.shape) + 2 * frames * modes * states)

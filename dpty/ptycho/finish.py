@@ -5,7 +5,7 @@ The object ends with no overall phase slope, and with a mean amplitude of 1 and 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,12 @@ class Middles(NamedTuple):
 class Misfit(NamedTuple):
     misfit: float
     power: float
+    flaws: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Measured(Shared):
+    flaws: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -42,9 +48,10 @@ class FixGauge(Solver):
     factor: float | None = None  # for the object, where a known probe or boundary leaves no choice
     free_slope: bool = True
     name = "gauge"
+    reads_data = False
 
     def step(self, data: TileData, local: Patch, shared: Gauge) -> Stepped:
-        window = np.array(data.frames.optics.shape)
+        window = np.array(data.tile.window)
         size = np.maximum(window // 4, 2)
         rows = []
         for first in data.tile.corner + (window - size) // 2:
@@ -79,10 +86,10 @@ class Measure(Solver):
     def step(self, data: TileData, local: Patch, shared: Shared) -> Stepped:
         every = np.arange(len(data.power))
         fit = data.kernel.back_project(data.frames, local.object, shared.probe, every, np.ones(len(every)), Rule()).fit
-        return Stepped(Patch(local.object), Misfit(fit.misfit.sum(), data.power.sum()))
+        return Stepped(Patch(local.object), Misfit(fit.misfit.sum(), data.power.sum(), data.flaws))
 
-    def update(self, shared: Shared, total: Misfit) -> Shared:
-        return replace(shared, status=Status((relative_residual(*total),), done=True))
+    def update(self, shared: Shared, total: Misfit) -> Measured:
+        return Measured(Status((relative_residual(total.misfit, total.power),), done=True), shared.probe, total.flaws)
 
 
 def _fit_slope(centre: np.ndarray, mean: np.ndarray, slope: np.ndarray) -> np.ndarray:

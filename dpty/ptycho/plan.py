@@ -37,6 +37,13 @@ def _checked(stage: Settings) -> Settings:
     return stage
 
 
+def state_arrays(stage: Settings) -> int:
+    """How many arrays the size of the frames the stage's solver keeps."""
+    if stage.method not in PROJECTION_METHODS or stage.method == "ap":
+        return 0
+    return 2 if stage.schedule == "inner-loops" else 1
+
+
 def make_constraints(scan: Scan, settings: Settings, probe: np.ndarray | None) -> Constraints:
     """`probe` (mode, y, x) is the user's, and may be smaller than the frames."""
     window = scan.optics.shape

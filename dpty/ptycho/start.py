@@ -127,7 +127,7 @@ def _patch(position: np.ndarray, focus: np.ndarray, window: tuple[int, int], cou
 def _sample(raw: np.ndarray, position: np.ndarray, detector: Detector, constraints: Constraints) -> Sample:
     layout = lay_out(position, detector.optics.shape)
     step = scan_step(position) if np.ptp(position, axis=0).any() else 1.0
-    return Sample(load_tile(make_tiles(layout, 1)[0], lambda: raw, detector), layout, step, constraints)
+    return Sample(load_tile(make_tiles(layout, 1)[0], [lambda: raw], detector), layout, step, constraints)
 
 
 def _by_residual(attempt: Attempt) -> float:

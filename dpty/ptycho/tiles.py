@@ -36,6 +36,7 @@ class Tile:
     frames: np.ndarray  # increasing frame numbers
     origin: np.ndarray  # (2,) of the patch in the object
     shape: tuple[int, int]
+    window: tuple[int, int]
     corner: np.ndarray  # (frame, 2) in the patch
     shift: np.ndarray | None
     sends: dict[int, list[Box]]  # the overlaps in this patch, by the other tile
@@ -45,11 +46,11 @@ class Tile:
     def box(self) -> Box:
         return _box(self.origin, self.origin + self.shape)
 
-    def covered(self, window: tuple[int, int]) -> np.ndarray:
+    def covered(self) -> np.ndarray:
         """(y, x): true where a window of this tile lies."""
         inside = np.zeros(self.shape, bool)
         for top, left in self.corner.tolist():
-            inside[top : top + window[0], left : left + window[1]] = True
+            inside[top : top + self.window[0], left : left + self.window[1]] = True
         return inside
 
 
@@ -61,10 +62,10 @@ def lay_out(position: np.ndarray, window: tuple[int, int], period: tuple[int, in
     return Layout(corner, shift if np.abs(shift).max() > WHOLE_PIXEL else None, window, period)
 
 
-def default_tile_count(frames: int) -> int:
-    """A power of two, so that work divides evenly, with tiles large enough to outweigh their halos."""
-    count = 1
-    while frames / (2 * count) >= (250 if count < 4 else 500):
+def default_tile_count(frames: int, window: tuple[int, int]) -> int:
+    """A power of two, so that work divides evenly, with tiles that outweigh their halos and can be streamed."""
+    count, fewest = 1, np.clip(2**24 // (window[0] * window[1]), 64, 500)
+    while frames / (2 * count) >= min(250 if count < 4 else 500, fewest):
         count *= 2
     return count
 
@@ -100,7 +101,7 @@ def make_tiles(layout: Layout, count: int) -> list[Tile]:
         rows, columns = (high[index] - low[index]).tolist()
         shift = None if layout.shift is None else layout.shift[group]
         corner = layout.corner[group] - low[index]
-        tiles.append(Tile(index, group, low[index], (rows, columns), corner, shift, sends, receives))
+        tiles.append(Tile(index, group, low[index], (rows, columns), layout.window, corner, shift, sends, receives))
     return tiles
 
 

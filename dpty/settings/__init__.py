@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from dpty.errors import InputError
 from dpty.settings.base import Options
-from dpty.settings.common import Flow, Output, Placement, Solving, Splitting
+from dpty.settings.common import Flow, Output, Placement, Resuming, Solving, Splitting
 from dpty.settings.matrices import MatrixSolving
 from dpty.settings.scans import ScanGeometry, ScanSolving
 from dpty.settings.traces import TraceAxes, TraceSolving
@@ -22,7 +22,17 @@ SOLVING: tuple[type[Options], ...] = (Solving, ScanSolving, Splitting, Flow, Tra
 
 
 class Settings(
-    Solving, ScanSolving, Splitting, Flow, TraceSolving, MatrixSolving, ScanGeometry, TraceAxes, Placement, Output
+    Solving,
+    ScanSolving,
+    Splitting,
+    Flow,
+    TraceSolving,
+    MatrixSolving,
+    ScanGeometry,
+    TraceAxes,
+    Placement,
+    Resuming,
+    Output,
 ):
     def record(self) -> dict[str, Any]:
         """As plain JSON. An array or a dataset is named by its type."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dpty.settings.base import Count, Options, option
+from dpty.settings.base import Count, Options, option, quantity
 
 
 class Solving(Options):
@@ -43,6 +43,10 @@ class Placement(Options):
     threads: Count | None = option("Threads in this process, or in each worker. Default: all cores.", "N")
     workers: Count | None = option("Start a local Dask cluster with this many processes.", "N")
     scheduler: str | None = option("Use the Dask cluster at this address.", "ADDRESS")
+    device: Literal["cpu", "gpu"] | None = option("cpu or gpu. Default: cpu.", "NAME")
+    memory_limit: Annotated[float, Field(gt=0), quantity("size")] | None = option(
+        "For each process, such as 8GB. What does not fit is streamed.", "SIZE"
+    )
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -55,3 +59,14 @@ class Output(Options):
     """Output"""
 
     overwrite: bool = option("Replace an existing output.", default=False)
+
+
+class Resuming(Options):
+    """Checkpoints"""
+
+    resume: bool = option(
+        "Continue from the output's checkpoint, or run a finished result on to --epochs.", default=False
+    )
+    checkpoint_every: Annotated[float, Field(ge=0), quantity("time")] = option(
+        "Seconds, or a time such as 10min.", "TIME", 60
+    )

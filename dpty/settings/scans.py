@@ -42,6 +42,7 @@ class ScanSolving(Options):
 
     modes: Count | None = option("Incoherent probe modes. Default: 1.", "N")
     probe: Any = option("Start from this probe: an array file or an earlier result.", "FILE")
+    object: Any = option("Start from this object: an earlier result of the scan, or an array file.", "FILE")
     refine_probe: bool | None = option("Fit the probe, as is the default; without, it is known.")
     warm_up: bool | None = option("Refine the probe on a patch and start the phase from the data. Default: yes.")
     probe_size: Counts | None = option("The probe is zero outside this many pixels: the frames are oversampled.", "N")

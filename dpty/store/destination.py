@@ -2,75 +2,90 @@
 
 from __future__ import annotations
 
-import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import xarray as xr
-from filelock import FileLock, Timeout
 
 from dpty.errors import InputError, RunError
+from dpty.store.leases import exclusive
+from dpty.store.locations import Location, file_system, is_store, is_url, remove_tree, resolved
 from dpty.store.zarr_io import write_store
 
 
 class Destination:
     """Work in progress lies beside the output, in OUTPUT.partial, so an earlier output survives a failed run."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.work = path.with_name(path.name + ".partial")
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self.files, self.path = file_system(location)
+        self.checkpoints = f"{location}.partial/checkpoints"
+        self.scratch = None if is_url(location) else f"{location}.partial/scratch"
 
     def publish(self, dataset: xr.Dataset, entries_per_chunk: int | None = None) -> None:
-        new, old = self.work / "new", self.work / "old"
+        self.clear("new")
         try:
-            shutil.rmtree(new, ignore_errors=True)
-            write_store(dataset, str(new), entries_per_chunk)
-            if self.path.exists():
-                shutil.rmtree(old, ignore_errors=True)
-                self.path.rename(old)
-            new.rename(self.path)
+            write_store(dataset, f"{self.location}.partial/new", entries_per_chunk)
+            if is_url(self.location):
+                self._copy_into_place()
+            else:
+                self._rename_into_place()
         except OSError as error:
-            raise RunError(f"Cannot write {self.path}: {error}. Free some space, or choose another place.") from error
+            raise RunError(
+                f"Cannot write {self.location}: {error}. Free some space, or choose another place."
+            ) from error
         finally:
-            shutil.rmtree(new, ignore_errors=True)
-        shutil.rmtree(self.work, ignore_errors=True)
+            self.clear("new")
+        for part in ("checkpoints/checkpoint.json", "checkpoints", "old"):
+            self.clear(part)
+
+    def clear(self, part: str) -> None:
+        remove_tree(self.files, f"{self.path}.partial/{part}")
+
+    def _rename_into_place(self) -> None:
+        if Path(self.path).exists():
+            self.clear("old")
+            Path(self.path).rename(f"{self.path}.partial/old")
+        Path(f"{self.path}.partial/new").rename(self.path)
+
+    def _copy_into_place(self) -> None:
+        """Object stores cannot rename. The key that says `complete` goes first, and comes back last."""
+        new = f"{self.path}.partial/new"
+        self.files.invalidate_cache()
+        self.files.pipe_file(f"{self.path}/zarr.json", _UNFINISHED)
+        for name in self.files.find(self.path):
+            if name != f"{self.path}/zarr.json":
+                self.files.rm_file(name)
+        for name in sorted(self.files.find(new), key=lambda name: name == f"{new}/zarr.json"):
+            self.files.cp_file(name, self.path + name.removeprefix(new))
+
+
+_UNFINISHED = b'{"zarr_format": 3, "node_type": "group", "attributes": {"complete": false}}'
 
 
 @contextmanager
-def claim(output: str | os.PathLike[str], overwrite: bool, source: str | None = None) -> Iterator[Destination]:
+def claim(output: Location, overwrite: bool, source: str | None = None) -> Iterator[Destination]:
     """Check an output before any work is spent, and hold it until the block ends."""
-    path = Path(output).expanduser().resolve()
-    if source and (Path(source).is_relative_to(path) or path.is_relative_to(source)):
+    location = resolved(output)
+    if source and (PurePath(source).is_relative_to(location) or PurePath(location).is_relative_to(source)):
         raise InputError(f"The output {output} would replace or change the input. Choose another name.")
-    destination, lock_path = Destination(path), path.with_name(f".{path.name}.lock")
-    lock = FileLock(lock_path, blocking=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"Another run is writing {output}. Wait for it, or choose another output.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write {output}: {error}. Choose a folder that you may write to.") from None
-    try:
-        _check_free(path, overwrite)
-        yield destination
-    finally:
-        with suppress(OSError):
-            destination.work.rmdir()
-        with suppress(OSError):
-            lock_path.unlink()
-        lock.release()
-
-
-def _check_free(path: Path, overwrite: bool) -> None:
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-        return
-    if not overwrite:
-        raise InputError(f"{path} exists. Choose another output, or replace it with --overwrite.")
-    if not any((path / marker).is_file() for marker in ("zarr.json", ".zgroup")):
-        raise InputError(f"{path} is not a Zarr store, so even --overwrite leaves it alone. Choose another output.")
+    destination = Destination(location)
+    with exclusive(location):
+        files, path = destination.files, destination.path
+        if files.isfile(path) or (files.isdir(path) and files.ls(path)):
+            if not overwrite:
+                raise InputError(f"{location} exists. Choose another output, or replace it with --overwrite.")
+            if not is_store(location):
+                raise InputError(f"{location} is not a Zarr store, so dpty leaves it alone. Choose another output.")
+        try:
+            yield destination
+        finally:
+            destination.clear("scratch")
+            for empty in () if is_url(location) else (destination.checkpoints, f"{path}.partial"):
+                with suppress(OSError):
+                    Path(empty).rmdir()
 
 
 @contextmanager

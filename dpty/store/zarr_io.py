@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import fsspec
 import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
 from dpty.errors import InputError
+from dpty.store.locations import file_system
 from dpty.store.schema import SCHEMAS, kind_of
 from dpty.store.sources import ZarrSource
 from dpty.store.stack import BLOCK_BYTES, Stack, stack_of
 
 CHUNK_BYTES = 2**20
+BLOCK = 1024  # pixels along each side of an image's chunk
 LAZY_BYTES = 2**26  # smaller variables are loaded on opening
 # Zarr reads a missing chunk as zeros. dpty writes every chunk and says so, which makes a loss detectable.
 EVERY_CHUNK = "every_chunk_written"
@@ -38,7 +39,7 @@ def read_store(location: str) -> xr.Dataset:
                 source = ZarrSource(variable.shape, variable.dtype, location, str(name))
                 variable.data = Stack.of(source, variable.ndim - 1).as_dask()
             elif variable.nbytes > LAZY_BYTES:
-                variable.data = variable.chunk("auto").data
+                variable.data = variable.chunk(dict(zip(variable.dims, _chunks(variable), strict=True))).data
             else:
                 variable.load()
     except InputError:
@@ -77,15 +78,22 @@ def _create(group: zarr.Group, name: str, variable: xr.Variable, **layout: Any) 
     )
 
 
+def _chunks(variable: xr.Variable) -> tuple[int, ...]:
+    side = 2**16 if variable.ndim < 2 or variable.shape[-1] < 16 else BLOCK
+    return tuple(
+        max(1, min(size, side if axis >= variable.ndim - 2 else 1)) for axis, size in enumerate(variable.shape)
+    )
+
+
 def _write_variable(group: zarr.Group, name: str, variable: xr.Variable) -> None:
-    side = 1024 if variable.ndim > 1 else 2**20
-    chunks = tuple(max(1, min(size, 2**16 if variable.shape[-1] < 16 else side)) for size in variable.shape)
+    chunks = _chunks(variable) if variable.nbytes > CHUNK_BYTES else tuple(max(1, size) for size in variable.shape)
     array = _create(group, name, variable, chunks=chunks)
     if variable.chunks is None:
         array[...] = variable.values
         return
-    for first in range(0, variable.shape[0], chunks[0]):
-        array[first : first + chunks[0]] = variable[first : first + chunks[0]].values
+    for place in np.ndindex(*array.cdata_shape):
+        block = tuple(slice(index * size, (index + 1) * size) for index, size in zip(place, chunks, strict=True))
+        array[block] = variable[block].compute(scheduler="synchronous").values
 
 
 def _write_stack(group: zarr.Group, name: str, variable: xr.Variable, entries_per_chunk: int | None) -> None:
@@ -100,7 +108,7 @@ def _write_stack(group: zarr.Group, name: str, variable: xr.Variable, entries_pe
 
 
 def _check_chunks(location: str, names: list[Any]) -> None:
-    files, root = fsspec.url_to_fs(location)
+    files, root = file_system(location)
     present = {path.removeprefix(root).strip("/") for path in files.find(root)}
     for name in names:
         array = zarr.open_array(location, path=name, mode="r")

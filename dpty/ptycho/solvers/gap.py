@@ -57,7 +57,6 @@ class SpectralGap(Solver):
     name = "spectral-gap"
 
     def begin(self, data: TileData, local: Patch, shared: Tridiagonal) -> Vectors:
-        field = _apply(data, local.object, shared, Step.RECALL, None).state
         # A product of a row and a column of noise, which every tile can make for itself.
         down, across = (
             np.take(
@@ -68,9 +67,11 @@ class SpectralGap(Solver):
             for axis, (size, span) in enumerate(zip(self.period, data.tile.box, strict=True))
         )
         noise = np.outer(down, across).astype(np.complex64)
-        return Vectors(local.object, field, noise, np.zeros_like(noise))
+        return Vectors(local.object, None, noise, np.zeros_like(noise))
 
     def step(self, data: TileData, local: Vectors, shared: Tridiagonal) -> Stepped:
+        if local.field is None:
+            local = replace(local, field=_apply(data, local.object, shared, Step.RECALL, None).state)
         sums = _apply(data, local.current, shared, Step.TANGENT, local.field)
         light, obj, current = sums.illumination, local.object, local.current
         pairs = (current, light * current), (current, sums.object), (obj, light * current), (obj, light * obj)
