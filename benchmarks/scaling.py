@@ -1,0 +1,72 @@
+"""How the cost of a round grows with the scan and the cluster: python benchmarks/scaling.py [workers|scheduler]"""
+
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+from epoch_cost import epoch_cost
+
+import dpty
+
+
+@contextmanager
+def cluster(workers):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def stored(folder, **options):
+    dpty.save(dpty.simulate_scan(photons=2e5, **options), f"{folder}/scan.zarr", overwrite=True)
+    return dpty.open(f"{folder}/scan.zarr")
+
+
+def per_epoch(scan, client, epochs, **settings):
+    """Seconds, and bytes that the workers received from each other, once the run is under way."""
+    marks = []
+    for epoch in dpty.iterate(scan, client=client, epochs=epochs + 8, **settings):
+        if epoch.number in (4, epochs + 4):
+            moved = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+            marks.append((time.perf_counter(), sum(moved.values())))
+    return np.subtract(marks[1], marks[0]) / epochs
+
+
+def growth_and_workers(folder):
+    small = epoch_cost(stored(folder, side=40))
+    scan = stored(folder, side=127)
+    print(f"FFT pairs a frame: {small:.2f} at 1,600 frames, {epoch_cost(scan):.2f} at 16,129", flush=True)
+    seconds = {}
+    for workers in (1, 2):
+        with cluster(workers) as client:
+            seconds[workers], moved = per_epoch(scan, client, 12)
+    print(f"one worker: {seconds[1] / 16129 * 1e6:.0f} us a frame; two are {seconds[1] / seconds[2]:.2f} times as fast")
+    print(f"moved in a round: {moved / 1e6:.1f} MB; the object is {scan.true_object.nbytes / 1e6:.1f} MB", flush=True)
+
+
+def scheduler(folder):
+    with cluster(2) as client:
+        scan, process = stored(folder, side=8, size=16), psutil.Process()
+        for epoch in dpty.iterate(scan, client=client, epochs=1000, tiles=2):
+            if epoch.number % 200 == 50:
+                tasks = len(client.cluster.scheduler.tasks)
+                print(
+                    f"round {epoch.number}: {tasks} tasks, scheduler and client {process.memory_info().rss / 1e6:.0f} MB",
+                    flush=True,
+                )
+        start = process.cpu_times().user
+        seconds, _ = per_epoch(stored(folder, side=64, size=16), client, 3, tiles=1024)
+        busy = (process.cpu_times().user - start) / 11
+        print(f"1,024 tiny tiles: {seconds:.2f} s a round, of which scheduler and client use at most {busy:.2f} s")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        for name in sys.argv[1:] or ["workers", "scheduler"]:
+            {"workers": growth_and_workers, "scheduler": scheduler}[name](folder)
