@@ -1,4 +1,4 @@
-"""Files of named arrays (HDF5, .npz, .npy) behind one interface, so that a reader only knows a layout."""
+"""Files of named arrays (HDF5, NumPy, MATLAB, images, text) behind one interface, so readers only know layouts."""
 
 from __future__ import annotations
 
@@ -15,8 +15,17 @@ from dpty.formats.container import Container
 from dpty.formats.hdf5 import Hdf5File, is_hdf5
 from dpty.formats.matlab import is_matlab, open_matlab
 from dpty.formats.numpy_files import NumpyFile, is_numpy
+from dpty.formats.text import TextFile, is_text
+from dpty.formats.whole_files import ImageFile, MesaFile, is_image, is_mesa
 
-CONTAINERS = ((is_numpy, NumpyFile), (is_matlab, open_matlab), (is_hdf5, Hdf5File))
+CONTAINERS = (
+    (is_numpy, NumpyFile),
+    (is_matlab, open_matlab),
+    (is_hdf5, Hdf5File),
+    (is_image, ImageFile),
+    (is_mesa, MesaFile),
+    (is_text, TextFile),
+)
 
 
 @contextmanager
@@ -34,7 +43,8 @@ def open_container(path: Path) -> Iterator[Container]:
         kind = next((kind for recognises, kind in CONTAINERS if recognises(head)), None)
         if kind is None:
             raise InputError(
-                f"{path} is in no format that dpty reads: Zarr, CXI, HDF5, .npz or .npy. Convert it to one."
+                f"{path} is in no format that dpty reads: Zarr, CXI, HDF5, .npz, .npy, .mat, an image, a table of text "
+                "or a FROG trace. Convert it to one."
             )
         with kind(path.resolve()) as container:
             yield container
