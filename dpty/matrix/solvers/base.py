@@ -18,7 +18,8 @@ from dpty.matrix.start import START, random_start, random_vector, spectral_start
 from dpty.settings import Settings
 
 RESTARTS = 5
-TOLERANCE = 0.05  # wrong fixed points leave a residual of 0.1 and more
+TOLERANCE = 0.05  # wrong fixed points mostly leave a larger residual
+CERTAIN = 0.01  # above this residual, another start has to confirm the signal
 RUNAWAY = 10  # a residual that only an unstable step reaches
 REVIEW = 10  # epochs between looks at the whole history
 
@@ -57,7 +58,8 @@ class MatrixSolver(Solver):
     real: bool
     power: float  # ||b||^2
     exact: float
-    tolerance: float
+    tolerance: float  # the largest residual that counts as fitted
+    enough: float  # and the largest that needs no other start
     epochs: int | None  # None runs until converged
     restarts: int
     seed: int
@@ -72,6 +74,7 @@ class MatrixSolver(Solver):
             power=float(np.maximum(problem.intensity, 0).sum()),
             exact=problem.exact,
             tolerance=settings.fit_tolerance or TOLERANCE,
+            enough=settings.fit_tolerance or CERTAIN,
             epochs=settings.epochs,
             restarts=RESTARTS if settings.restarts is None else settings.restarts,
             seed=settings.seed,
@@ -146,7 +149,7 @@ class MatrixSolver(Solver):
         best = this if earlier is None or this.merit < earlier.merit else earlier
         # If two starts reach one signal, what is left of the residual is noise.
         agreed = earlier is not None and scaled_error(earlier.signal, this.signal) < min(this.residual, 0.2)
-        if converged and best.merit > self.tolerance and not agreed and shared.restarts < self.restarts:
+        if converged and best.merit > self.enough and not agreed and shared.restarts < self.restarts:
             return self._restarted(shared, this.residual, best)
         status = shared.status.advanced(best.residual, done=True, converged=converged)
         return replace(shared, status=status, estimates=(best.signal,))
