@@ -1,12 +1,12 @@
 """Amplitude Flow and Kaczmarz (Melnyk 2022), and two coded patterns (Fannjiang and Zhang 2020)."""
 
 import numpy as np
+from experiments.matrix_trials import error, solve, trials
 from matplotlib import cbook, image
 
 import dpty
 from dpty.operators import coded_diffraction
 from dpty.plots.parts import panels
-from experiments.matrix_trials import error, solve, trials
 
 RIVALS = {
     "DRS, optimal rho": {"method": "drs", "rho": "auto"},

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 from distributed import Client, LocalCluster
+from experiments.matrix_trials import error, trials, unit_signal
 
 import dpty
 from dpty.plots.parts import panels
-from experiments.matrix_trials import error, trials, unit_signal
 
 BETAS = (1e-6, 1e-10, 1e-14)
 EVERY = 5  # steps between looks at the error

@@ -1,9 +1,9 @@
 """Sparse Wirtinger Flow at n = 1000 (Yuan, Wang and Wang 2017)."""
 
 import numpy as np
+from experiments.matrix_trials import trials
 
 from dpty.plots.parts import panels
-from experiments.matrix_trials import trials
 
 # Measurements, true sparsity, the sparsity told, and the paper's figure.
 CASES = (

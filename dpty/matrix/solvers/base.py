@@ -63,6 +63,7 @@ class MatrixSolver(Solver):
     epochs: int | None  # None runs until converged
     restarts: int
     seed: int
+    reach: float  # the norm of a random signal that has the measured power
     period: int = 1  # rounds in an epoch
 
     @classmethod
@@ -78,6 +79,7 @@ class MatrixSolver(Solver):
             epochs=settings.epochs,
             restarts=RESTARTS if settings.restarts is None else settings.restarts,
             seed=settings.seed,
+            reach=float(np.linalg.norm(random_start(blocks, settings.seed))),
             **cls.tuned(blocks, settings),
         )
         signal = solver.first_signal(blocks, settings) if given is None else given
@@ -98,7 +100,7 @@ class MatrixSolver(Solver):
     def other_signal(self, shared: Shared) -> np.ndarray:
         """To start again from."""
         rng = random_stream(self.seed, START, shared.restarts + 1)
-        return random_vector(rng, len(shared.signal), self.real) * np.linalg.norm(shared.signal)
+        return random_vector(rng, len(shared.signal), self.real) * self.reach
 
     def remember(self, signal: np.ndarray) -> tuple[np.ndarray, ...]:
         """The memory at a start."""

@@ -51,7 +51,9 @@ class Splitting(MatrixSolver):
 
     def step(self, data: Block, local: np.ndarray | None, shared: Shared) -> Stepped:
         field = data.rows.forward(shared.signal)
-        change, state = correction(field[None], data.amplitude, self.rule, local if shared.turn else None)
+        # An empty row constrains nothing, and its state would settle on the one point that has no sign.
+        amplitude = np.where((field == 0) & (data.amplitude == 0), -1, data.amplitude)
+        change, state = correction(field[None], amplitude, self.rule, local if shared.turn else None)
         return Stepped(state, Sums(data.misfit(field), data.rows.adjoint(change[0])))
 
     def move(self, shared: Shared, change: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
