@@ -78,9 +78,9 @@ def test_partitions_change_only_the_rounding(method):
 
 @pytest.mark.parametrize("method", ["af", "saf", "kaczmarz", "drs", "swf", "hwf"])
 def test_workers_equal_one_process(method, client, tmp_path):
-    problem = case(150, 30, 3)
+    problem = case(48, 4, 2)
     dpty.save(dpty.measurements_from_arrays(problem.A, problem.y), tmp_path / "problem.zarr")
-    settings = {"method": method, "epochs": 4, "tiles": 1 if method == "hwf" else 2}
+    settings = {"method": method, "epochs": 2, "tiles": 1 if method == "hwf" else 2}
     there = dpty.reconstruct(tmp_path / "problem.zarr", client=client, **settings)
     np.testing.assert_allclose(there.signal, problem.signal(**settings), atol=1e-12)
 

@@ -14,11 +14,12 @@ from dpty.settings.base import flag
 
 
 def default_method(problem: Measurements, settings: Settings) -> str:
-    """Douglas-Rachford splitting is blind to the conditioning of A, so it is chosen wherever its inverse is cheap."""
+    """The Douglas-Rachford family is blind to the conditioning of A, so it is chosen wherever A^H A is cheap."""
     if settings.sparsity or (problem.operator is None and problem.count < problem.unknowns):
         return "swf"
-    diagonal = problem.operator is not None and problem.operator.explicit
-    return "drs" if diagonal or problem.unknowns <= 2 * LARGEST_FORMED else "af"
+    if problem.operator and problem.operator.explicit:
+        return "raar"  # Fourier operators can have a small spectral gap, at which rho = 1 is ten times slower
+    return "drs" if problem.unknowns <= 2 * LARGEST_FORMED else "af"
 
 
 def check_settings(problem: Measurements, settings: Settings) -> None:

@@ -13,11 +13,13 @@ from dpty.matrix.data import Block, Blocks
 from dpty.matrix.rows import double
 
 START, STEPS, PROBES = range(3)  # the places of the random streams
+STRONG = 1.5  # of the median power: stronger rows are weighted down to it, or a few would decide everything
 TRUNCATION = 9  # of the mean intensity: larger ones would dominate the sparse spectral start
 
 
-class Columns(NamedTuple):
-    scale: np.ndarray  # (unknown,) gives every column a mean square of 1; zero for an empty one
+class Survey(NamedTuple):
+    weights: np.ndarray  # (measurement,) of the intensities, whose weighted mean is 1
+    scale: np.ndarray  # (unknown,) gives every weighted column a mean square of 1; zero for an empty one
     ranking: np.ndarray  # (unknown,) indices, the likeliest to be in the support first
 
 
@@ -53,22 +55,26 @@ def operator_norm(blocks: Blocks, seed: int) -> float:
     return top_eigenpair(lambda z: blocks.normal(z * size) / size, guess)[0]
 
 
-def survey_columns(blocks: Blocks, seed: int) -> Columns:
-    weighted, plain = blocks.total(_column_power)
-    if not plain.any():
+def survey(blocks: Blocks, seed: int) -> Survey:
+    """The units in which A is most like the Gaussian matrix that the sparse methods expect."""
+    power = blocks.row_power()
+    if not power.any():
         raise _empty()
+    weights = 1 / np.maximum(power, STRONG * np.median(power[power > 0]))
+    weights /= abs(np.mean(weights * blocks.problem.intensity))
+    weighted, plain = blocks.total(_column_power, weights)
     # Dividing by the columns' own power halves the variance of the score.
     score = weighted * reciprocal(plain)
     if np.ptp(score[plain > 0]) < 1e-5:  # as for entries of one modulus, which tell nothing one by one
         score = np.abs(spectral_start(blocks, seed))
-    return Columns(np.sqrt(blocks.problem.count * reciprocal(plain)), np.argsort(-score, kind="stable"))
+    return Survey(weights, np.sqrt(blocks.problem.count * reciprocal(plain)), np.argsort(-score, kind="stable"))
 
 
-def sparse_start(blocks: Blocks, columns: Columns, sparsity: int, seed: int) -> np.ndarray:
+def sparse_start(blocks: Blocks, found: Survey, sparsity: int, seed: int) -> np.ndarray:
     """The truncated spectral estimate on the best `sparsity` columns."""
-    problem, support = blocks.problem, columns.ranking[:sparsity]
-    scale = columns.scale[support]
-    moments = problem.allowed(blocks.total(_truncated_moments, support, scale))
+    problem, support = blocks.problem, found.ranking[:sparsity]
+    scale = found.scale[support]
+    moments = problem.allowed(blocks.total(_truncated_moments, found.weights, support, scale))
     guess = random_vector(random_stream(seed, START, 0), sparsity, problem.real)
     signal = np.zeros(problem.unknowns, moments.dtype)
     signal[support] = scale * top_eigenpair(moments.__matmul__, guess, 1e-6)[1]
@@ -91,10 +97,11 @@ def _empty() -> InputError:
     return InputError("The matrix is all zero, so it measures nothing. Check how it was made or saved.")
 
 
-def _column_power(block: Block) -> np.ndarray:
-    return block.rows.column_power(np.stack([block.intensity, np.ones_like(block.intensity)]))
+def _column_power(block: Block, weights: np.ndarray) -> np.ndarray:
+    own = weights[block.span]
+    return block.rows.column_power(np.stack([own**2 * block.intensity, own]))
 
 
-def _truncated_moments(block: Block, support: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    columns = double(block.rows.columns(support)) * scale
-    return (columns.conj().T * np.where(np.abs(block.intensity) <= TRUNCATION, block.intensity, 0)) @ columns
+def _truncated_moments(block: Block, weights: np.ndarray, support: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    columns, intensity = double(block.rows.columns(support)) * scale, weights[block.span] * block.intensity
+    return (columns.conj().T * weights[block.span] * np.where(np.abs(intensity) <= TRUNCATION, intensity, 0)) @ columns

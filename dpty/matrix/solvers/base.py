@@ -52,7 +52,7 @@ class Sums(NamedTuple):
 class MatrixSolver(Solver):
     options: ClassVar[tuple[str, ...]] = ()  # the settings that only some methods take
     sparse: ClassVar[bool] = False
-    limit: ClassVar[int] = 5000  # epochs of one start
+    limit: ClassVar[int] = 10000  # epochs of all starts together
     patience: ClassVar[int] = 50  # epochs without a gain that end a start
 
     real: bool
@@ -138,7 +138,7 @@ class MatrixSolver(Solver):
         converged = residual <= self.exact or (
             age % REVIEW == 0 and self.settled(status.residuals[shared.first :], shared, change)
         )
-        if status.diverged or not (converged or age >= self.limit):
+        if status.diverged or not (converged or epoch >= self.limit):
             return self._moved(shared, status, estimates, change)
         return self._ended(shared, Attempt(self.merit(residual, shared.signal), residual, shared.signal), converged)
 

@@ -51,7 +51,7 @@ class MirrorDescent(SparseSolver):
         return self.beta * (np.sinh(dual) if self.real else np.sign(dual) * np.sinh(np.abs(dual))), (dual,)
 
     def move(self, shared: Shared, change: np.ndarray) -> tuple[np.ndarray, Memory]:
-        scale = self.columns.scale
+        scale = self.survey.scale
         signal, memory = self.descend(shared.memory, (STEP * self.rate * shared.damping / self.count) * scale * change)
         return signal * scale * ~(np.abs(signal) < DORMANT), memory
 
@@ -65,7 +65,7 @@ class MirrorDescent(SparseSolver):
         # After the linear phase the residual falls as 1 / epoch at best, by a quarter in the last quarter.
         if not stagnant(history, 0.3, self.patience):
             return False
-        pull = np.abs(change * self.columns.scale)
+        pull = np.abs(change * self.survey.scale)
         growing = pull.max() > 1.5 * math.sqrt(2 * math.log(len(pull) + 1) * np.mean(pull**2))
         return history[-1] < WORTH_WAITING or (not growing and stagnant(history, 0.05, self.patience))
 

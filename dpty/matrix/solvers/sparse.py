@@ -15,7 +15,7 @@ from dpty.engine.solver import Stepped
 from dpty.matrix.data import Block, Blocks
 from dpty.matrix.rows import power
 from dpty.matrix.solvers.base import RUNAWAY, MatrixSolver, Shared, Sums
-from dpty.matrix.start import Columns, reciprocal, sparse_start, survey_columns
+from dpty.matrix.start import Survey, reciprocal, sparse_start, survey
 from dpty.settings import Settings
 
 
@@ -23,18 +23,18 @@ from dpty.settings import Settings
 class SparseSolver(MatrixSolver):
     sparse = True
 
-    columns: Columns
+    survey: Survey
     count: int  # of measurements
     rate: float  # a multiple of the method's usual step
     skipped: int  # coordinates of the ranking that the first start has used
 
     @classmethod
     def tuned(cls, blocks: Blocks, settings: Settings) -> dict[str, Any]:
-        problem = blocks.problem
+        problem, found = blocks.problem, survey(blocks, settings.seed)
         # The curvature along the signal is twice mean(y^2). The usual steps suit a real Gaussian's 3.
-        safe = min(1.0, 3 / float(np.mean(problem.intensity**2)))
+        safe = min(1.0, 3 / float(np.mean((found.weights * problem.intensity) ** 2)))
         return {
-            "columns": survey_columns(blocks, settings.seed),
+            "survey": found,
             "count": problem.count,
             "rate": (settings.step or 1.0) * safe,
             "skipped": 0,
@@ -42,17 +42,18 @@ class SparseSolver(MatrixSolver):
 
     def step(self, data: Block, local: None, shared: Shared) -> Stepped:
         field = data.rows.sparse_forward(shared.signal)
-        return Stepped(None, Sums(data.misfit(field), data.rows.adjoint((power(field) - data.intensity) * field)))
+        excess = self.survey.weights[data.span] ** 2 * (power(field) - data.intensity)
+        return Stepped(None, Sums(data.misfit(field), data.rows.adjoint(excess * field)))
 
     def spike(self, rank: int) -> np.ndarray:
         """The best signal with one nonzero, at the coordinate of this rank."""
-        scale, ranking = self.columns
+        _, scale, ranking = self.survey
         signal, index = np.zeros(len(scale), float if self.real else complex), ranking[rank % len(ranking)]
         signal[index] = scale[index] / math.sqrt(3 if self.real else 2)
         return signal
 
     def normalised(self, signal: np.ndarray) -> np.ndarray:
-        return signal * reciprocal(self.columns.scale)
+        return signal * reciprocal(self.survey.scale)
 
     def other_signal(self, shared: Shared) -> np.ndarray:
         return self.spike(self.skipped + shared.restarts)
@@ -74,11 +75,11 @@ class SparseFlow(SparseSolver):
         return super().tuned(blocks, settings) | {"sparsity": settings.sparsity or guess}
 
     def first_signal(self, blocks: Blocks, settings: Settings) -> np.ndarray:
-        return sparse_start(blocks, self.columns, self.sparsity, self.seed)
+        return sparse_start(blocks, self.survey, self.sparsity, self.seed)
 
     def move(self, shared: Shared, change: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         ramp = min((1 - math.exp(-(shared.turn + 1) / 330)) / 2, 0.1)
-        rate, scale = 2 * ramp * self.rate * shared.damping / self.count, self.columns.scale
+        rate, scale = 2 * ramp * self.rate * shared.damping / self.count, self.survey.scale
         moved = self.normalised(shared.signal) - rate * scale * change
         kept = np.argpartition(np.abs(moved), -self.sparsity)[-self.sparsity :]
         signal = np.zeros_like(moved)
