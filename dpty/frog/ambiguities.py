@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, optimize
 
 from dpty.frog.geometry import SHG, Geometry
+from dpty.maths.metrics import scaled_error
 
 
 def delay_stride(shift: np.ndarray) -> int:
@@ -41,17 +42,23 @@ def reversed_in_time(field: np.ndarray) -> np.ndarray:
     return np.roll(field[::-1], 1).conj()
 
 
+def aligned(reference: np.ndarray, field: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """The field at the phase, the shift and, for SHG, the direction of time that are nearest to the reference."""
+    twins = (field, reversed_in_time(field)) if geometry == SHG else (field,)
+    best = max((_shifted_onto(reference, twin) for twin in twins), key=lambda twin: abs(np.vdot(twin, reference)))
+    return best * np.exp(1j * np.angle(np.vdot(best, reference)))
+
+
 def pulse_error(truth: np.ndarray, estimate: np.ndarray, geometry: Geometry) -> float:
-    """sqrt(1 - |overlap|^2) of unit fields at the best phase, shift and, for SHG, direction of time."""
-    twins = (estimate, reversed_in_time(estimate)) if geometry == SHG else (estimate,)
-    overlap = max(_best_overlap(fft.fft(truth) * fft.fft(twin).conj()) for twin in twins)
-    return float(np.sqrt(max(0, 1 - (overlap / np.linalg.norm(truth) / np.linalg.norm(estimate)) ** 2)))
+    """sqrt(1 - |overlap|^2) of unit fields, once they are aligned."""
+    return scaled_error(truth, aligned(truth, estimate, geometry))
 
 
-def _best_overlap(cross: np.ndarray) -> float:
-    turns = 2j * np.pi * fft.fftfreq(len(cross))
+def _shifted_onto(reference: np.ndarray, field: np.ndarray) -> np.ndarray:
+    spectrum, turns = fft.fft(field), 2j * np.pi * fft.fftfreq(len(field))
+    cross = fft.fft(reference) * spectrum.conj()
     near = int(np.abs(fft.ifft(cross)).argmax())
-    found = optimize.minimize_scalar(
+    rest = optimize.minimize_scalar(
         lambda shift: -abs(cross @ np.exp(turns * (near + shift))), bounds=(-1, 1), options={"xatol": 1e-8}
     )
-    return -found.fun / len(cross)
+    return fft.ifft(spectrum * np.exp(-turns * (near + rest.x)))

@@ -41,7 +41,7 @@ def evaluate(trace: Trace, point: np.ndarray) -> tuple[float, float, np.ndarray]
     `point` is (2 N + 1,): the field's real and imaginary parts in turn, and steps to add to every delay.
     The offset e keeps the noise of dark pixels, which a square root magnifies, from steering the fit.
     """
-    size, slots, offset = trace.size, _slots(trace.size), max(LEAST_OFFSET, 3 * trace.noise)
+    size, slots, offset = trace.size, _slots(trace.size), _offset(trace)
     if "evaluate" not in trace.tables:
         lifted = np.sqrt(np.maximum(trace.intensity + offset, 0))
         ramps = _strips(slots, trace.ramps.real, trace.ramps.imag)
@@ -60,6 +60,15 @@ def evaluate(trace: Trace, point: np.ndarray) -> tuple[float, float, np.ndarray]
     gradient[:-1].view(complex)[:] = by_field + by_delayed
     gradient[-1] = np.vdot(by_spectrum, spectrum * turns).real
     return loss, misfit, 2 * gradient
+
+
+def loss_of_noise(trace: Trace) -> float:
+    """About what `evaluate` gives for the true pulse, if the noise of dark pixels is all that is wrong."""
+    return float((trace.weight / (trace.amplitude**2 + _offset(trace))).sum() * trace.noise**2 / 4)
+
+
+def _offset(trace: Trace) -> float:
+    return max(LEAST_OFFSET, 3 * trace.noise)
 
 
 @lru_cache(maxsize=32)

@@ -28,7 +28,7 @@ class Geometry(NamedTuple):
     @property
     def stiffness(self) -> float:
         """A safe step along one delay's gradient is 1 / (stiffness max|E|^(2 order - 2))."""
-        return max(1.0, (self.probe**2 + (self.order - self.probe) ** 2) / 2)
+        return max(1.0, (self.probe**2 + (self.order - self.probe) ** 2) / 4)
 
     def gate(self, b: np.ndarray) -> np.ndarray:
         return b * b.conj() if self.plain and self.conjugate else b if self.plain else b.conj()

@@ -9,15 +9,17 @@ import numpy as np
 
 from dpty.engine.solver import Status, Stepped, random_stream, solve_alone
 from dpty.frog import fast
-from dpty.frog.ambiguities import cured
+from dpty.frog.ambiguities import aligned, cured
 from dpty.frog.descent import Descent, advance, descent_from
 from dpty.frog.model import Trace
 from dpty.frog.solver import Answer, Tile, TraceSolver
 from dpty.frog.starts import marginal_starts
+from dpty.maths.metrics import scaled_error
 
 STEP = 0.7
 SEARCH_EPOCHS, LEAST_STEPS = 24, 2400  # a trace with few delays takes more epochs
 KEPT = 2
+ALIKE_LOSS, ALIKE_PULSE = 1.2, 0.15  # the ratio to the least loss, and the pulse error, of minima that are averaged
 MOST_EVALUATIONS = 1500
 ROUNDING = 1e-11  # of the loss in single precision, as a share of the trace's energy
 
@@ -27,7 +29,8 @@ class Search:
     status: Status
     fields: np.ndarray  # (start, N)
     sweeps: int  # epochs before the polish
-    misfits: np.ndarray | None = None  # (start,) in the last of them
+    good_loss: float = np.inf  # a higher one is more than the noise explains
+    misfits: np.ndarray | None = None  # (start,) in the last sweep
     descents: tuple[Descent, ...] = ()
 
 
@@ -55,7 +58,8 @@ class Multistart(TraceSolver):
         sweeps = max(SEARCH_EPOCHS, LEAST_STEPS // len(trace.shift))
         if self.recipe.epochs:
             sweeps = min(sweeps, (self.recipe.epochs + 1) // 2)
-        return Search(Status(), marginal_starts(trace, random_stream(self.recipe.seed), fast.STARTS), sweeps)
+        fields = marginal_starts(trace, random_stream(self.recipe.seed), fast.STARTS)
+        return Search(Status(), fields, sweeps, 2 * fast.loss_of_noise(trace) + 1e-6 * self.energy)
 
     def step(self, data: Tile, local: None, shared: Search) -> Stepped:
         if shared.descents:
@@ -79,18 +83,33 @@ class Multistart(TraceSolver):
     def answer(self, shared: Search) -> Answer:
         if not shared.descents:
             return Answer(shared.fields[0 if shared.misfits is None else shared.misfits.argmin()])
-        best, *others = (descent.point for descent in _best(shared))
-        return Answer(best[:-1].view(complex), float(best[-1]), others[0][:-1].view(complex) if others else None)
+        ranked = _best(shared)
+        best, *others = (descent.point[:-1].view(complex) for descent in ranked)
+        field = best
+        if len(ranked) > KEPT:
+            # Minima of about one depth differ in what the trace leaves open, such as the phase of faint wings.
+            # Their mean keeps what they share, and so repeats where any one of them would not.
+            deep = sum(descent.losses[-1] <= ALIKE_LOSS * ranked[0].losses[-1] for descent in ranked[1:])
+            twins = (aligned(best, other, self.geometry) for other in others[:deep])
+            field = np.mean([best, *(twin for twin in twins if scaled_error(best, twin) < ALIKE_PULSE)], 0)
+        return Answer(field, float(ranked[0].point[-1]), others[0] if others else None)
 
     def _running(self, shared: Search) -> dict[int, Descent]:
         return {n: descent for n, descent in enumerate(shared.descents) if self.recipe.epochs or not descent.done}
 
     def _searched(self, shared: Search, total: Swept) -> Search:
-        fields, misfits = total.fields / total.tiles, np.where(np.isfinite(total.misfits), total.misfits, np.inf)
+        misfits = np.where(np.isfinite(total.misfits), total.misfits, np.inf)
         status = shared.status.advanced(self.residual(misfits.min()))
-        kept = np.argsort(misfits)[: KEPT if status.epoch >= shared.sweeps and not status.diverged else 0]
-        descents = tuple(_descent(cured(fields[n], self.geometry, self.stride)) for n in kept if misfits[n] < np.inf)
-        return Search(status, fields, shared.sweeps, misfits, descents)
+        shared = replace(shared, status=status, fields=total.fields / total.tiles, misfits=misfits)
+        return self._with_descents(shared, KEPT) if status.epoch >= shared.sweeps else shared
+
+    def _with_descents(self, shared: Search, count: int) -> Search:
+        """The best `count` starts are being polished."""
+        if shared.misfits is None:
+            return shared
+        ranked = np.argsort(shared.misfits, kind="stable")[len(shared.descents) : count]
+        fields = (cured(shared.fields[n], self.geometry, self.stride) for n in ranked if shared.misfits[n] < np.inf)
+        return replace(shared, descents=(*shared.descents, *map(_descent, fields)))
 
     def _polished(self, shared: Search, total: Evaluated) -> Search:
         descents, gradients = list(shared.descents), total.gradients.copy()
@@ -100,7 +119,10 @@ class Multistart(TraceSolver):
                 descent, total.losses[row], total.misfits[row], gradients[row], ROUNDING * self.energy
             )
         misfit = min(descents, key=lambda descent: descent.losses[-1]).misfit
-        return replace(shared, status=shared.status.advanced(self.residual(misfit)), descents=tuple(descents))
+        shared = replace(shared, status=shared.status.advanced(self.residual(misfit)), descents=tuple(descents))
+        # A trace that no pulse fits down to its noise has many shallow minima, so two are too few.
+        doubtful = all(descent.done for descent in descents) and _best(shared)[0].losses[-1] > shared.good_loss
+        return self._with_descents(shared, fast.STARTS) if doubtful else shared
 
 
 def polished(trace: Trace, solver: TraceSolver, field: np.ndarray) -> np.ndarray:

@@ -30,6 +30,10 @@ def draw_trace(trace: xr.Dataset) -> Figure:
 
 def draw_trace_result(result: xr.Dataset) -> Figure:
     figure, (measured, retrieved, difference, time, spectrum, last) = panels(2, 3)
+    for axes in figure.axes:
+        # Room for the colour bars and the phase axes.
+        box = axes.get_position()
+        axes.set_position((box.x0, box.y0, 0.9 * box.width, box.height))
     shown, label = result, ""
     if "shot" in result.dims:
         number = int(result.valid.values.argmax())
@@ -72,6 +76,7 @@ def _show_trace(axes: Axes, image: xr.DataArray, colour: str, title: str, signed
     mesh = axes.pcolormesh(delay * 1e15, colours * scale, image.values.T, norm=norm, cmap=palette, rasterized=True)
     axes.figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
     axes.set(title=title, xlabel="delay (fs)", ylabel=label, facecolor="0.6")
+    axes.locator_params(axis="x", nbins=6)
 
 
 def _show_pulse(axes: Axes, place: np.ndarray, values: np.ndarray, title: str) -> None:
@@ -80,6 +85,7 @@ def _show_pulse(axes: Axes, place: np.ndarray, values: np.ndarray, title: str) -
     axes.set(title=title, xlim=_lit_range(place, intensity), ylim=(0, 1.05))
     axes.set_ylabel("intensity", color="C0")
     twin = axes.twinx()
+    twin.set_position(axes.get_position())
     twin.plot(place, np.where(intensity > 0.01, phase_of(values), np.nan), "--", color="C3")
     low, high = twin.get_ylim()
     twin.set_ylim(min(low, -1), max(high, 1))
