@@ -1,5 +1,7 @@
 """The vector kernel against the reference one, and the reference one against finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -92,8 +94,29 @@ def test_back_projection_is_minus_the_gradient(near, shifted):
     assert (ahead - behind) / 2 == pytest.approx(slope, rel=1e-4)
 
 
-def test_the_pull_is_the_derivative_by_position():
-    frames, obj, probe, order = problem((12, 10), False, True, 2)
+@pytest.mark.parametrize("near", [False, True])
+@pytest.mark.parametrize("shifted", [False, True])
+def test_slices_flux_and_background_agree(near, shifted):
+    frames, obj, probe, order = problem((21, 40), near, shifted, 2)
+    rng = np.random.default_rng(0)
+    optics = replace(frames[lanes].optics, slices=3, between=np.exp(1j * rng.normal(size=(21, 40))).astype("c8"))
+    obj, flux, background = 1 + 0.2 * noise(rng, 3, *obj.shape), rng.uniform(0.5, 2, 5), rng.random((1, 21, 40), "f4")
+    frames = {
+        k: replace(f, optics=optics, flux=flux, background=k.pack(background, optics)[0]) for k, f in frames.items()
+    }
+    fast, plain = (kernel.sweep(frames[kernel], obj, probe, order, PieSteps(0.3, 0.3, 0.5), True) for kernel in frames)
+    for name in ("object", "probe", "illumination"):
+        assert_close(getattr(fast, name), getattr(plain, name), 1e-4)
+    assert_close(fast.fit.misfit, plain.fit.misfit)
+    ratio = lanes.pack((plain.fit.ratio if near else np.fft.fftshift(plain.fit.ratio))[None], optics)[0]
+    assert_close(fast.fit.ratio[ratio >= 0], ratio[ratio >= 0], 1e-4)
+    if shifted:
+        assert_close(fast.fit.pull, plain.fit.pull, 1e-3)
+
+
+@pytest.mark.parametrize("near", [False, True])
+def test_the_pull_is_the_derivative_by_position(near):
+    frames, obj, probe, order = problem((12, 10), near, True, 2)
     here, move = frames[reference], np.array([1e-3, -2e-3])
 
     def fit(shift):

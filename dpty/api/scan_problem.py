@@ -2,39 +2,36 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray as xr
 
 from dpty.api.problem import Problem
 from dpty.api.scan_facts import result_facts, scan_facts
 from dpty.api.scan_geometry import apply_geometry, pixel_positions
+from dpty.api.scan_results import given_start, result_dataset
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
-from dpty.errors import InputError
-from dpty.formats.containers import array_from
 from dpty.kernels.interface import Optics
 from dpty.ptycho.checks import check_positions
 from dpty.ptycho.data import Scan
+from dpty.ptycho.image import make_image
 from dpty.ptycho.model import fresnel_transfer
-from dpty.ptycho.run import ScanRun, Start
+from dpty.ptycho.run import ScanRun
 from dpty.ptycho.tiles import default_tile_count, split
 from dpty.settings import Settings
 from dpty.settings.common import Flow, Splitting
-from dpty.settings.scans import ScanGeometry, ScanSolving
+from dpty.settings.scan_solving import ScanModel, ScanSolving
+from dpty.settings.scans import ScanGeometry
 from dpty.store import scans
-from dpty.store.locations import is_store, resolved
-from dpty.store.schema import AXES, SCAN, SCAN_RESULT, make_dataset
+from dpty.store.schema import SCAN
 from dpty.store.stack import stack_of
-from dpty.store.zarr_io import BLOCK, read_store
 
 
 class ScanProblem(Problem):
-    reading, solving = (ScanGeometry,), (ScanSolving, Splitting, Flow)
+    reading, solving = (ScanGeometry,), (ScanSolving, ScanModel, Splitting, Flow)
     has_gpu_path = True
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
@@ -42,16 +39,12 @@ class ScanProblem(Problem):
             dataset, settings if settings.stages else settings.model_copy(update={"method": settings.method or "rpie"})
         )
         self.scan = as_scan(dataset)
-        if (settings.tiles or 1) > len(self.scan.position):
-            raise InputError(
-                f"{settings.tiles} tiles are more than the {len(self.scan.position)} frames. Lower --tiles."
-            )
-        self.run = ScanRun(self.scan, settings, _start(settings))
+        self.run = ScanRun(self.scan, settings, given_start(dataset, settings.probe, settings.object))
 
     def run_on(self, result: xr.Dataset, epochs: int) -> None:
         if self.settings.stages:
             super().run_on(result, epochs)
-        start = Start(result.probe.values, result.object.data, tuple(result.residual.values.tolist()))
+        start = given_start(self.dataset, None, result)._replace(residuals=tuple(result.residual.values.tolist()))
         self.run = ScanRun(self.scan, self.settings.model_copy(update={"epochs": epochs - len(start.residuals)}), start)
 
     @staticmethod
@@ -74,43 +67,18 @@ class ScanProblem(Problem):
         return self.run.epochs(runner)
 
     def result(self, status: Status, state: Any) -> xr.Dataset:
-        image, source = self.run.image(status, state), self.dataset
-        pixel, units = self.scan.pixel, {"units": "pixel" if scans.object_pixel(source) is None else "m"}
-        middle = np.array(self.scan.optics.shape) // 2
-        first = (self.scan.position.min(0) - middle) * pixel
-        coords: dict[str, Any] = {"axis": AXES, "epoch": np.arange(1, len(image.residuals) + 1)}
-        for axis, name in enumerate(AXES):
-            coords[name] = (name, first[axis] + pixel[axis] * np.arange(image.object.shape[axis]), units)
-            offset = np.arange(image.probe.shape[1 + axis]) - middle[axis]
-            coords[f"probe_{name}"] = (f"probe_{name}", pixel[axis] * offset, units)
-        obj = dask.array.from_array(image.object, BLOCK, name=False, fancy=False, meta=np.empty((0, 0), np.complex64))
-        variables = {
-            "object": (("y", "x"), obj, {"units": "1"}),
-            "probe": (("mode", "probe_y", "probe_x"), image.probe, {"units": "count^0.5"}),
-            "position": (("frame", "axis"), first + (image.corner + middle) * pixel, units),
-            "residual": ("epoch", image.residuals, {"units": "1"}),
-            "mask": (("ky", "kx"), self.run.detector.mask),
-            **{name: source[name].variable for name in scans.LENGTHS if name in source},
-            "pixel_size": ("axis", pixel, units),
-        }
-        if self.scan.dark is not None:
-            variables["background"] = source.dark.variable
-        if scans.is_near_field(source):
-            variables["propagation_distance"] = ((), _propagation_distance(source), units)
-        propagation = source.attrs.get("propagation", scans.FAR_FIELD)
-        return make_dataset(
-            SCAN_RESULT, variables, coords, propagation=propagation, tiles=len(self.run.tiles), **self.run.findings
-        )
+        return result_dataset(self.dataset, self.run, make_image(self.run, status, state))
 
 
 def as_scan(dataset: xr.Dataset) -> Scan:
     position, shape = pixel_positions(dataset), dataset.intensity.shape[1:]
     check_positions(position, shape)
     pixel = scans.object_pixel(dataset)
+    wavelength = float(dataset.wavelength) if pixel is not None and "wavelength" in dataset else None
     pixel = np.ones(2) if pixel is None else pixel
     transfer = None
     if scans.is_near_field(dataset):
-        transfer = fresnel_transfer(shape, pixel, float(dataset.wavelength), _propagation_distance(dataset))
+        transfer = fresnel_transfer(shape, pixel, float(dataset.wavelength), scans.propagation_distance(dataset))
     return Scan(
         frames=stack_of(dataset.intensity).deferred,
         position=position,
@@ -119,34 +87,7 @@ def as_scan(dataset: xr.Dataset) -> Scan:
         pixel=pixel,
         probe=scans.tidy_probe(dataset.probe, shape) if "probe" in dataset else None,
         dark=dataset.dark.values if "dark" in dataset else None,
+        wavelength=wavelength,
+        curvature=-wavelength * float(dataset.defocus) if wavelength and "defocus" in dataset else None,
+        electrons=dataset.attrs.get("radiation") == "electron",
     )
-
-
-def _propagation_distance(dataset: xr.Dataset) -> float:
-    """Of the plane wave that is equivalent to the cone beam."""
-    return float(dataset.distance) / scans.magnification(dataset)
-
-
-def _start(settings: Settings) -> Start:
-    probe, obj = (_opened(given) for given in (settings.probe, settings.object))
-    if probe is None and isinstance(obj, xr.Dataset):
-        probe = obj
-    if obj is not None and probe is None:
-        raise InputError("A starting --object needs the --probe that goes with it. Give both, or an earlier result.")
-    return Start(
-        None if probe is None else scans.tidy_probe(_array(probe, "probe")),
-        None if obj is None else _array(obj, "object"),
-    )
-
-
-def _opened(given: Any) -> Any:
-    is_path = isinstance(given, str | os.PathLike)
-    return read_store(resolved(given)) if is_path and is_store(resolved(given)) else given
-
-
-def _array(given: Any, name: str) -> Any:
-    if not isinstance(given, xr.Dataset):
-        return np.asarray(array_from(given, (name,), name))
-    if name not in given:
-        raise InputError(f"The dataset given as the {name} holds none. Give a scan result, or an array.")
-    return given[name].data

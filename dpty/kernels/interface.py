@@ -18,6 +18,8 @@ class Optics:
 
     shape: tuple[int, int]
     transfer: np.ndarray | None = None  # (y, x) Fresnel transfer function in FFT order; None in the far field
+    slices: int = 1  # with more than one, objects are (slice, y, x)
+    between: np.ndarray | None = None  # the transfer function from one slice to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,9 @@ class Frames:
     amplitude: np.ndarray  # (frame, ...) from the kernel's own `pack`
     corner: np.ndarray  # (frame, 2) int64: row and column of each window's first pixel
     shift: np.ndarray | None  # (frame, 2) rest of the position in pixels, within +-0.5; None if all are whole
+    # The model is flux times the intensity, plus the background. Only the amplitude rule takes them.
+    flux: np.ndarray | None = None  # (frame,)
+    background: np.ndarray | None = None  # one frame of intensities, as `pack` lays it out
 
     def unshifted(self) -> Frames:
         return replace(self, shift=None)
@@ -49,6 +54,7 @@ class Fit(NamedTuple):
     modelled: np.ndarray  # (visit, 3) the same of the model
     # (visit, 2) minus half the misfit's derivative by the position, along y and x; only if asked for, with shifts
     pull: np.ndarray | None = None
+    ratio: np.ndarray | None = None  # with a background, and laid out like it: sum of measured / modelled amplitude
 
 
 class Swept(NamedTuple):

@@ -39,6 +39,7 @@ def lit_object(result: xr.Dataset) -> xr.DataArray:
     obj = result.object.sel(y=slice(top, bottom), x=slice(left, right))
     thinning = slice(None, None, -(-max(obj.shape) // PREVIEW))
     obj = obj.isel(y=thinning, x=thinning).compute()
+    obj = obj.prod("slice", keep_attrs=True) if "slice" in obj.dims else obj
     places = np.stack(np.meshgrid(obj.y[::4], obj.x[::4], indexing="ij"), -1)
     lit = np.isfinite(KDTree(position).query(places, distance_upper_bound=reach)[0]).repeat(4, 0).repeat(4, 1)
     return obj.where(lit[: obj.sizes["y"], : obj.sizes["x"]])

@@ -26,6 +26,9 @@ class Scan:
     pixel: np.ndarray  # (2,) size of an object pixel, in any unit
     probe: np.ndarray | None = None  # (mode, y, x): the file's guess
     dark: np.ndarray | None = None  # (ky, kx): the detector's reading with no beam
+    curvature: float | None = None  # of the probe by the stated defocus; see `probes.defocused`
+    wavelength: float | None = None  # in the unit of `pixel`
+    electrons: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,17 @@ class Detector:
     unit: float  # the intensity that becomes 1
     dark: np.ndarray | None = None
     kernel: str = "lanes"
+    plausible: tuple[float, float] = (0.0, np.inf)  # a frame whose power lies outside is dead, or wild
+
+    def packed(self, image: np.ndarray) -> np.ndarray:
+        """One image (ky, kx) in the kernel's layout."""
+        return load_kernel(self.kernel).pack(image[None].astype(np.float32), self.optics)[0]
+
+    def unpacked(self, packed: np.ndarray) -> np.ndarray:
+        source = self.packed(np.arange(self.mask.size).reshape(self.mask.shape)).astype(int)
+        image = np.zeros(self.mask.shape, np.float32)
+        image.flat[source[source >= 0]] = packed[source >= 0]
+        return image
 
     def amplitudes(self, raw: np.ndarray) -> np.ndarray:
         return self.inspect(raw)[0]
@@ -56,6 +70,8 @@ class Detector:
         power = light.sum((1, 2))
         amplitude = np.sqrt(light, out=light)
         amplitude[:, ~self.mask] = amplitude.flat[lost] = UNUSABLE
+        implausible = (power < self.plausible[0]) | (power > self.plausible[1])
+        amplitude[implausible], power[implausible] = UNUSABLE, 0
         return amplitude, power, np.array([len(lost), negative])
 
 
@@ -70,7 +86,7 @@ class Outline:
 class TileData(Outline):
     frames: Frames
     kernel_name: str
-    power: np.ndarray  # (frame,) sum of squared amplitudes over usable pixels
+    power: np.ndarray  # (frame,) sum of squared amplitudes over usable pixels; 0 for a frame that is left out
     flaws: np.ndarray  # how many unmasked values were missing, and how many negative
 
     @property
@@ -113,7 +129,7 @@ def load_tile(tile: Tile, reads: list[Read], detector: Detector) -> TileData:
     return TileData(tile, frames, detector.kernel, power, flaws)
 
 
-def footprint(tile: Tile, modes: int = 1, states: int = 0) -> Footprint:
+def footprint(tile: Tile, modes: int = 1, states: int = 0, slices: int = 1) -> Footprint:
     """`states` counts the detector-plane arrays that the solver keeps."""
     frames = 4 * len(tile.frames) * math.prod(-(-size // 16) * 16 for size in tile.window)
-    return Footprint(frames, 20 * math.prod(tile.shape) + 2 * frames * modes * states)
+    return Footprint(frames, (4 + 16 * slices) * math.prod(tile.shape) + 2 * frames * modes * states)

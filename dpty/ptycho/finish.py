@@ -36,26 +36,29 @@ class Misfit(NamedTuple):
     misfit: float
     power: float
     flaws: np.ndarray
+    rows: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Measured(Shared):
     flaws: np.ndarray
+    rows: np.ndarray  # for each frame, tile by tile: corner (y, x), flux, and whether it is used
 
 
 @dataclass(frozen=True)
 class FixGauge(Solver):
     factor: float | None = None  # for the object, where a known probe or boundary leaves no choice
     free_slope: bool = True
+    free_scale: bool = True
     name = "gauge"
     reads_data = False
 
     def step(self, data: TileData, local: Patch, shared: Gauge) -> Stepped:
         window = np.array(data.tile.window)
         size = np.maximum(window // 4, 2)
-        rows = []
+        rows, obj = [], local.object if local.object.ndim == 2 else local.object.prod(0)
         for first in data.tile.corner + (window - size) // 2:
-            part = local.object[first[0] : first[0] + size[0], first[1] : first[1] + size[1]]
+            part = obj[first[0] : first[0] + size[0], first[1] : first[1] + size[1]]
             down, across = (part[1:] * part[:-1].conj()).sum(), (part[:, 1:] * part[:, :-1].conj()).sum()
             rows.append([*(first + data.tile.origin + (size - 1) / 2), part.mean(), np.abs(part).mean(), down, across])
         return Stepped(local, Middles([np.array(rows, complex)]))
@@ -70,13 +73,16 @@ class FixGauge(Solver):
             if self.free_slope and _fades_out(probe)
             else np.zeros(2)
         )
-        factor = np.exp(-1j * np.angle((mean * np.exp(-1j * centre @ slope)).sum())) / rows[:, 3].real.mean()
+        factor = np.exp(-1j * np.angle((mean * np.exp(-1j * centre @ slope)).sum())) / (
+            rows[:, 3].real.mean() if self.free_scale else 1
+        )
         probe = (probe * _ramp(slope, np.zeros(2), probe.shape[1:]).conj() / factor).astype(np.complex64)
         return Gauge(shared.status.advanced(done=True), probe, complex(factor), (float(slope[0]), float(slope[1])))
 
     def absorb(self, data: TileData, local: Patch, inbox: dict, shared: Gauge) -> Patch:
         ramp = _ramp(np.array(shared.slope), data.tile.origin, data.tile.shape)
-        return Patch(local.object * ramp * np.complex64(shared.factor))
+        factor = shared.factor ** (1 if local.object.ndim == 2 else 1 / len(local.object))
+        return Patch(local.object * ramp * np.complex64(factor), per_frame=local.per_frame)
 
 
 @dataclass(frozen=True)
@@ -84,12 +90,33 @@ class Measure(Solver):
     name = "measure"
 
     def step(self, data: TileData, local: Patch, shared: Shared) -> Stepped:
-        every = np.arange(len(data.power))
-        fit = data.kernel.back_project(data.frames, local.object, shared.probe, every, np.ones(len(every)), Rule()).fit
-        return Stepped(Patch(local.object), Misfit(fit.misfit.sum(), data.power.sum(), data.flaws))
+        per_frame, used = local.per_frame, local.per_frame.used(data)
+        frames, order = per_frame.frames(data, shared.background), np.flatnonzero(used)
+        fit = data.kernel.back_project(frames, local.object, shared.probe, order, np.ones(len(order)), Rule()).fit
+        corner = data.tile.origin + data.tile.exact + (0 if per_frame.offset is None else per_frame.offset)
+        rows = np.column_stack([corner, np.ones(len(used)) if per_frame.flux is None else per_frame.flux, used])
+        return Stepped(local, Misfit(fit.misfit.sum(), data.power[used].sum(), data.flaws, [rows]))
 
     def update(self, shared: Shared, total: Misfit) -> Measured:
-        return Measured(Status((relative_residual(total.misfit, total.power),), done=True), shared.probe, total.flaws)
+        return Measured(
+            Status((relative_residual(total.misfit, total.power),), done=True),
+            shared.probe,
+            total.flaws,
+            np.concatenate(total.rows),
+        )
+
+
+class Flatten(Solver):
+    """Forgets the object, and keeps what was fitted for each frame."""
+
+    name = "flatten"
+    reads_data = False
+
+    def step(self, data: TileData, local: Patch, shared: Shared) -> Stepped:
+        return Stepped(Patch(np.ones_like(local.object), per_frame=local.per_frame), Middles([]))
+
+    def update(self, shared: Shared, total: Middles) -> Shared:
+        return Shared(Status(done=True), shared.probe)
 
 
 def _fit_slope(centre: np.ndarray, mean: np.ndarray, slope: np.ndarray) -> np.ndarray:

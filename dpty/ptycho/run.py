@@ -1,157 +1,131 @@
-"""One reconstruction of a scan, from the first look at its frames to the finished image."""
+"""One reconstruction of a scan, from the first look at its frames to its last epoch."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from dpty.engine.memory import Footprint, plan_memory
 from dpty.engine.rounds import Engine, State
 from dpty.engine.runners import Handle, Runner
 from dpty.engine.solver import Partition, Status
-from dpty.errors import InputError, warn
 from dpty.maths.spectral_gap import optimal_rho
 from dpty.ptycho import probes
-from dpty.ptycho.checks import scan_step
-from dpty.ptycho.coarse import Grid
 from dpty.ptycho.data import Outline, Scan, batches, footprint, load_tile
-from dpty.ptycho.finish import FixGauge, Gauge, Measure
-from dpty.ptycho.mosaic import Mosaic
-from dpty.ptycho.plan import embedded, make_constraints, stage_settings, state_arrays
+from dpty.ptycho.given import Start
+from dpty.ptycho.orientation import Orientation
+from dpty.ptycho.per_frame import Fitting
+from dpty.ptycho.plan import Plan
 from dpty.ptycho.solvers import METHODS
-from dpty.ptycho.solvers.base import Patch, Shared, Stage
+from dpty.ptycho.solvers.base import Shared, Stage
 from dpty.ptycho.solvers.gap import SpectralGap, Tridiagonal
 from dpty.ptycho.solvers.phase_start import PhaseStart
-from dpty.ptycho.start import coarse_grid, find_probe
+from dpty.ptycho.start import MARGIN, Setup, find_setup
 from dpty.ptycho.survey import Survey, survey
-from dpty.ptycho.tiles import Tile, default_tile_count, lay_out, make_tiles
+from dpty.ptycho.tiles import Tile, lay_out, make_tiles
+from dpty.ptycho.trials import coarse_grid
 from dpty.settings import Settings
 
 SCOUTING_EPOCHS = 30  # give the estimate of the object that the spectral gap is measured at
-
-
-@dataclass(frozen=True, eq=False)
-class Image:
-    object: Mosaic
-    probe: np.ndarray  # (mode, y, x), in the square root of the frames' unit
-    corner: np.ndarray  # (frame, 2) of each window in the object, in pixels
-    residuals: np.ndarray  # (epoch,)
-
-
-class Start(NamedTuple):
-    """What the user brings."""
-
-    probe: np.ndarray | None = None  # (mode, y, x), perhaps smaller than the frames
-    object: Any = None  # (y, x), perhaps lazy; it goes with the probe as they are
-    residuals: tuple[float, ...] = ()  # of the run that this one continues
 
 
 class ScanRun:
     """Checks the settings when it is made, and computes nothing until `epochs` is called."""
 
     def __init__(self, scan: Scan, settings: Settings, start: Start) -> None:
-        self.scan, self.settings, self.start, self.stages = scan, settings, start, stage_settings(settings)
-        self.constraints, probe = make_constraints(scan, settings, start.probe), start.probe
-        if probe is None and self.constraints.fixed_probe:
-            probe = scan.probe
-        self.given_probe = None if probe is None else embedded(probe, scan.optics.shape)
-        period = settings.object_shape if settings.boundary == "periodic" else None
-        self.layout = lay_out(scan.position, scan.optics.shape, period)
-        if start.object is not None and start.object.shape != self.layout.extent:
-            raise InputError(
-                f"The starting object has shape {start.object.shape}, and this scan needs {self.layout.extent}. "
-                "Give only its --probe."
-            )
-        self.tiles = make_tiles(
-            self.layout, settings.tiles or default_tile_count(len(scan.position), scan.optics.shape)
-        )
+        self.scan, self.settings, self.start, self.plan = scan, settings, start, Plan(scan, settings, start)
         self.findings: dict[str, Any] = {}  # what the run worked out for itself
 
     def epochs(self, runner: Runner) -> Iterator[tuple[Status, State]]:
-        found = survey(self.scan)
-        self.detector = replace(found.detector, kernel="cuda" if self.settings.device == "gpu" else "lanes")
-        engine = self.engine = Engine(runner, [self._partition(tile) for tile in self.tiles])
-        notes = runner.checkpoints and runner.checkpoints.saved_notes()
+        # A run that cannot fit is refused before any work.
+        nominal = make_tiles(lay_out(self.scan.position, self.scan.optics.shape), self.plan.tiles)
+        plan_memory([self._footprint(tile) for tile in nominal], runner.budget)
+        found, notes = (
+            survey(self.scan, self.settings.keep_frames),
+            runner.checkpoints and runner.checkpoints.saved_notes(),
+        )
         if notes:
-            first, earlier, probe, self.findings = (notes[name] for name in ("stage", "residuals", "probe", "findings"))
-        else:
-            first, earlier, probe = 0, self.start.residuals, self._first_probe(found, runner)
-        patches = None if notes else self._first_patches(probe)
-        for number, settings in list(enumerate(self.stages))[first:]:
-            flat = number == 0 and self.start.object is None
-            stage = Stage(
-                settings, self.constraints, self._grid(probe), len(self.scan.position), self.detector.unit, flat
+            self.setup, self.findings, first, earlier = (
+                notes[name] for name in ("setup", "findings", "stage", "residuals")
             )
+        else:
+            self.setup, first, earlier = self._setup(found, runner), 0, self.start.residuals
+        self._place(found, runner)
+        engine, shared = self.engine, Shared(Status(), self.setup.probe, background=self._first_background())
+        patches = None if notes else self._first_patches()
+        for number, settings in list(enumerate(self.plan.stages))[first:]:
+            stage = self.stage(settings, flat=number == 0 and self.start.object is None)
             if settings.rho == "auto":
                 if not (notes and number == first):
-                    self._find_rho(stage, probe, patches)
+                    self._find_rho(stage, shared.probe, patches)
                 stage = replace(stage, settings=settings.model_copy(update={"rho": self.findings["rho"]}))
             if runner.checkpoints:
-                runner.checkpoints.notes = {
-                    "stage": number,
-                    "residuals": earlier,
-                    "epochs": len(earlier),
-                    "probe": probe,
-                    "findings": self.findings,
-                }
-            solver, seen, last = METHODS[str(settings.method)].make(stage), 0, number + 1 == len(self.stages)
-            rounds, patches = engine.run(solver.name, engine.begin(solver, solver.start(probe), patches), number), None
+                runner.checkpoints.notes = {"setup": self.setup, "findings": self.findings, "stage": number}
+                runner.checkpoints.notes |= {"residuals": earlier, "epochs": len(earlier)}
+            solver, seen, last = METHODS[str(settings.method)].make(stage), 0, number + 1 == len(self.plan.stages)
+            shared = replace(solver.start(shared.probe), background=shared.background)
+            rounds, patches = engine.run(solver.name, engine.begin(solver, shared, patches), number), None
             for status, state in rounds:
                 if status.epoch > seen:
                     seen = status.epoch
                     yield replace(status, residuals=earlier + status.residuals, done=status.done and last), state
             earlier += status.residuals
-            patches, probe = engine.settle(state).locals, engine.shared(state).probe
+            patches, shared = engine.settle(state).locals, engine.shared(state)
 
-    def image(self, status: Status, state: State) -> Image:
-        """The result as it stands in `state`. Its last residual is measured anew, on exactly this image."""
-        engine, root = self.engine, np.float32(np.sqrt(self.detector.unit))
-        state = engine.settle(state)
-        probe, factor = engine.shared(state).probe, None
-        if self.constraints.fixed_probe and self.given_probe is not None:
-            factor = float(np.linalg.norm(probe) * root / np.linalg.norm(self.given_probe))
-        elif self.settings.boundary == "bright-field":
-            factor = self.settings.boundary_value or 1.0
-        state = engine.finish(FixGauge(factor, self.settings.boundary is None), Gauge(Status(), probe), state.locals)
-        state = engine.finish(Measure(), Shared(Status(), engine.shared(state).probe), state.locals)
-        shared = engine.shared(state)
-        _report_flaws(*shared.flaws)
-        obj = Mosaic(engine, state, self.tiles, self.layout.extent)
-        corner = self.layout.corner + (0.0 if self.layout.shift is None else self.layout.shift)
-        return Image(obj, shared.probe * root, corner, np.array([*status.residuals[:-1], *shared.status.residuals]))
+    def stage(self, settings: Settings, flat: bool) -> Stage:
+        frames, unit = len(self.scan.position), self.detector.unit
+        return Stage(settings, self.plan.constraints, self.setup.fitting, self.grid, frames, unit, flat)
 
-    def _partition(self, tile: Tile) -> Partition:
-        load = partial(load_tile, tile, batches(self.scan, tile), self.detector)
-        size = footprint(tile, self.settings.modes or 1, max(map(state_arrays, self.stages)))
-        return Partition(load, tuple(tile.sends), size, Outline(tile))
+    def _setup(self, found: Survey, runner: Runner) -> Setup:
+        plan, wishes = self.plan, self.plan.wishes
+        # The solvers see a known boundary as 1.
+        scale = np.float32((self.settings.boundary_value or 1.0) / np.sqrt(found.detector.unit))
+        if wishes.probe is not None and (self.start.object is not None or plan.constraints.fixed_probe):
+            probe = probes.with_modes(wishes.probe * scale, wishes.modes)
+            if self.start.object is None and self.settings.boundary != "bright-field":
+                probe = probes.with_power(probe, float(found.mean_frame.sum()))
+            fitting = Fitting(bool(wishes.positions), bool(wishes.flux), wishes.background)
+            return Setup(probe, wishes.orientation or Orientation(), fitting)
+        setup = find_setup(self.scan, found, wishes, runner)
+        return setup._replace(probe=plan.at_entrance(setup.probe))
 
-    def _grid(self, probe: np.ndarray) -> Grid | None:
-        if self.scan.optics.transfer is not None or self.settings.boundary:
-            return None
-        return coarse_grid(self.layout, probe, scan_step(self.scan.position))
+    def _place(self, found: Survey, runner: Runner) -> None:
+        """Lay the windows out as the setup says, and load the tiles."""
+        scan, margin = self.scan, MARGIN * self.setup.fitting.positions
+        self.detector = replace(found.detector, optics=self.plan.optics, kernel=self.plan.kernel)
+        self.mean_frame, self.position = found.mean_frame, self.setup.orientation.applied(scan.position, scan.pixel)
+        self.layout = self.start.layout(self.position, scan.optics.shape, self.plan.period, margin)
+        self.tiles = make_tiles(self.layout, self.plan.tiles)
+        far = scan.optics.transfer is None and not self.settings.boundary
+        self.grid = coarse_grid(self.layout, self.setup.probe) if far else None
+        loads = (partial(load_tile, tile, batches(scan, tile), self.detector) for tile in self.tiles)
+        parts = [
+            Partition(load, tuple(t.sends), self._footprint(t), Outline(t))
+            for load, t in zip(loads, self.tiles, strict=True)
+        ]
+        self.engine = Engine(runner, parts)
 
-    def _first_patches(self, probe: np.ndarray) -> list[Handle] | None:
+    def _footprint(self, tile: Tile) -> Footprint:
+        return footprint(tile, self.plan.wishes.modes, self.plan.state_arrays, self.plan.optics.slices)
+
+    def _first_patches(self) -> list[Handle] | None:
         if self.start.object is not None:
             scale = 1 / (self.settings.boundary_value or 1.0)
-            return self.engine.seed([partial(_read_patch, self.start.object[tile.box], scale) for tile in self.tiles])
-        if self.settings.warm_up is False or (grid := self._grid(probe)) is None:
+            return self.engine.seed([self.start.patch_maker(tile, scale) for tile in self.tiles])
+        if self.grid is None or not self.plan.wishes.warm_up:
             return None
-        return self.engine.finish(PhaseStart(grid), Shared(Status(), probe)).locals
+        return self.engine.finish(
+            PhaseStart(self.grid, self.plan.optics.slices), Shared(Status(), self.setup.probe)
+        ).locals
 
-    def _first_probe(self, found: Survey, runner: Runner) -> np.ndarray:
-        given, settings = self.given_probe, self.settings
-        if given is not None and self.start.object is not None:
-            scale = np.float32((settings.boundary_value or 1.0) / np.sqrt(found.detector.unit))
-            return probes.with_modes(given * scale, settings.modes or len(given))
-        if given is None or not self.constraints.fixed_probe:
-            return find_probe(self.scan, found, given, settings, self.constraints, runner)
-        if settings.boundary == "bright-field":
-            # The solvers see the known boundary as 1.
-            return given * np.float32((settings.boundary_value or 1.0) / np.sqrt(found.detector.unit))
-        return probes.with_power(given, float(found.mean_frame.sum()))
+    def _first_background(self) -> np.ndarray | None:
+        if self.start.background is None:
+            return None
+        return self.detector.packed(self.start.background / self.detector.unit)
 
     def _find_rho(self, stage: Stage, probe: np.ndarray, patches: list[Handle] | None) -> None:
         if stage.flat:
@@ -161,17 +135,4 @@ class ScanRun:
             patches, probe = state.locals, self.engine.shared(state).probe
         gap = SpectralGap(self.settings.seed, self.layout.period or self.layout.extent)
         second = self.engine.shared(self.engine.finish(gap, Tridiagonal(Status(), probe), patches)).second
-        rho = optimal_rho(second, poisson=stage.settings.method == "poisson-drs")
-        self.findings |= {"lambda_2": second, "rho": rho}
-
-
-def _report_flaws(missing: int, negative: int) -> None:
-    if missing:
-        warn(f"Masked {missing} values in the frames that are NaN, infinite or the detector's mark for no data.")
-    if negative:
-        warn(f"Clipped {negative} negative values in the frames to zero.")
-
-
-def _read_patch(part: Any, scale: float) -> Patch:
-    values = part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
-    return Patch(np.asarray(values, np.complex64) * np.float32(scale))
+        self.findings |= {"lambda_2": second, "rho": optimal_rho(second, stage.settings.method == "poisson-drs")}

@@ -1,134 +1,120 @@
-"""Finds a good probe on a small patch of the scan, before the tiles start."""
+"""Works out on a small patch of the scan all that the tiles need to start well."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dpty.engine.runners import Runner
-from dpty.engine.solver import Status, solve_alone
-from dpty.ptycho import coarse, parallax, probes
-from dpty.ptycho.checks import scan_step
+from dpty.maths.projections import Rule
+from dpty.ptycho import probes
 from dpty.ptycho.constraints import Constraints
-from dpty.ptycho.data import Detector, Scan, TileData, load_tile
-from dpty.ptycho.solvers.base import Shared
-from dpty.ptycho.solvers.phase_start import PhaseStart
-from dpty.ptycho.solvers.sweeps import Recipe, Sweeps
+from dpty.ptycho.data import Scan
+from dpty.ptycho.orientation import Orientation
+from dpty.ptycho.per_frame import Fitting
+from dpty.ptycho.search import Search
 from dpty.ptycho.survey import Survey
-from dpty.ptycho.tiles import Layout, lay_out, make_tiles
-from dpty.settings import Settings
+from dpty.ptycho.trials import WARM_UP, Attempt, Sample, patch_of_frames
 
 TRIAL_FRAMES, WARM_UP_FRAMES = 64, 144
-WARM_UP = Recipe(object_step=0.7, probe_budget=np.inf, momentum=0.7, cooling_epochs=3, tolerance=0.05, most_epochs=80)
-TRIAL = WARM_UP._replace(probe_step=0.5, momentum=0.0, cooling_epochs=0)
-SPREADS = np.arange(-12, 13) * 0.08  # signed beam widths to try, as fractions of the window
+MARGIN = 8  # pixels that a refined position may lie outside the stated scan, or its tile
+# Shares of the misfit that one step of the positions, or the fluxes, must explain for them to be fitted unasked.
+POSITION_GAIN, FLUX_GAIN = 0.004, 0.05
 
 
-class Attempt(NamedTuple):
-    residual: float
-    probe: np.ndarray
+class Wishes(NamedTuple):
+    """What the settings ask of the start. None leaves a choice to the data."""
 
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A few neighbouring frames, ready to be solved on their own."""
-
-    data: TileData
-    layout: Layout
-    step: float
+    probe: np.ndarray | None
+    modes: int
+    seed: int
+    warm_up: bool
     constraints: Constraints
-
-    def solve(self, probe: np.ndarray, recipe: Recipe, seed: int, epochs: int | None = None) -> Attempt:
-        # Short trials cannot spare a round for the survey of the phase.
-        far = self.data.frames.optics.transfer is None and recipe is not TRIAL
-        grid = coarse_grid(self.layout, probe, self.step) if far else None
-        patch = None if grid is None else solve_alone(PhaseStart(grid), self.data, None, Shared(Status(), probe))[0]
-        solver = Sweeps(recipe=recipe, epochs=epochs, seed=seed, grid=grid, constraints=self.constraints)
-        _, shared = solve_alone(solver, self.data, patch, solver.start(self.constraints.on_probe(probe)))
-        return Attempt(np.inf, probe) if shared.status.diverged else Attempt(shared.status.residuals[-1], shared.probe)
+    orientation: Orientation | None
+    turns: bool
+    positions: bool | None
+    flux: bool | None
+    background: bool
 
 
-def coarse_grid(layout: Layout, probe: np.ndarray, step: float) -> coarse.Grid:
-    return coarse.make_grid(layout.extent, probes.centre_and_radius(probes.brightness(probe))[1].mean(), step)
+class Setup(NamedTuple):
+    probe: np.ndarray  # (mode, y, x), in the detector's unit
+    orientation: Orientation
+    fitting: Fitting
 
 
-def find_probe(
-    scan: Scan, found: Survey, given: np.ndarray | None, settings: Settings, constraints: Constraints, runner: Runner
-) -> np.ndarray:
-    """The warmed-up probe (mode, y, x), in the detector's unit. Only its start is taken from `given`."""
-    if settings.warm_up is False and given is None:
-        given = scan.probe
-    seed, modes = settings.seed, settings.modes or (1 if given is None else len(given))
-    # A patch has coordinates of its own, so only what is known of the probe applies to it.
-    constraints = Constraints(support=constraints.support, flat_probe=constraints.flat_probe)
-    chosen = _patch(scan.position, found.focus, scan.optics.shape, WARM_UP_FRAMES)
+def find_setup(scan: Scan, found: Survey, wishes: Wishes, runner: Runner) -> Setup:
+    window, power = scan.optics.shape, float(found.mean_frame.sum())
+    chosen = patch_of_frames(scan.position, found.focus, window, WARM_UP_FRAMES)
     raw, position = scan.frames(chosen)(), scan.position[chosen]
-    power = float(found.mean_frame.sum())
-    if given is not None:
-        starts = [probes.with_power(given, power)]
-    elif scan.optics.transfer is not None:
-        starts = [probes.back_propagated(found.mean_frame, scan.optics.transfer)]
-        starts += [] if scan.probe is None else [probes.with_power(scan.probe, power)]
-    else:
-        few = _patch(position, found.focus, scan.optics.shape, TRIAL_FRAMES)
-        starts = _far_field_starts(scan, found, raw[few], position[few], seed, runner)
-    if settings.warm_up is False:
-        return constraints.on_probe(probes.with_modes(starts[0], modes))
-    sample = _sample(raw, position, found.detector, constraints)
-    if len(starts) > 1:
-        starts = [
-            min(
-                runner.map("trial", partial(sample.solve, recipe=WARM_UP, seed=seed, epochs=14), starts),
-                key=_by_residual,
-            ).probe
-        ]
-    (best,) = runner.map(
-        "warm-up", partial(sample.solve, recipe=WARM_UP, seed=seed), [probes.with_modes(starts[0], modes)]
+    few = patch_of_frames(position, found.focus, window, TRIAL_FRAMES)
+
+    def sample(frames: np.ndarray | slice) -> Sample:
+        # A patch has coordinates of its own, so only what is known of the probe applies to it.
+        constraints = Constraints(support=wishes.constraints.support, flat_probe=wishes.constraints.flat_probe)
+        return replace(Sample.of(raw[frames], position[frames], found.detector, wishes.seed), constraints=constraints)
+
+    known = [probes.with_power(probe, power) for probe in _known_probes(scan, found, wishes)]
+    blind = wishes.probe is None and (wishes.warm_up or not known)
+    search = Search(
+        sample(few), found.detector.amplitudes(raw[few]), position[few], scan.pixel, found.mean_frame, runner
     )
-    probe = probes.orthogonal(best.probe)
-    return (
-        probes.centred(probe)
-        if scan.optics.transfer is None and given is None and constraints.support is None
-        else probe
+    start, whole = search.best(known, blind, wishes.orientation, wishes.turns), sample(slice(None))
+    if wishes.turns and wishes.orientation is None:
+        start = search.turned(start, whole, position)
+    probe = wishes.constraints.on_probe(probes.with_modes(start.probe, wishes.modes))
+    if not wishes.warm_up:
+        return Setup(probe, start.orientation, Fitting(bool(wishes.positions), bool(wishes.flux), wishes.background))
+    whole = whole.at(start.orientation.applied(position, scan.pixel), MARGIN)
+    ((probe, fitting),) = runner.map("warm-up", partial(_warmed_up, whole, wishes), [probe])
+    free = scan.optics.transfer is None and wishes.probe is None and wishes.constraints.support is None
+    return Setup(probes.centred(probe) if free else probe, start.orientation, fitting)
+
+
+def _known_probes(scan: Scan, found: Survey, wishes: Wishes) -> list[np.ndarray]:
+    if wishes.probe is not None:
+        return [wishes.probe]
+    known = [] if scan.probe is None else [scan.probe]
+    return known + ([] if scan.curvature is None else [probes.defocused(found.mean_frame, scan.pixel, scan.curvature)])
+
+
+def _warmed_up(sample: Sample, wishes: Wishes, probe: np.ndarray) -> tuple[np.ndarray, Fitting]:
+    # Weak modes grow slowly, and hardly show in the residual.
+    recipe = WARM_UP if len(probe) == 1 else WARM_UP._replace(tolerance=0.01)
+    fitting = Fitting(bool(wishes.positions), bool(wishes.flux), wishes.background)
+    attempt = sample.solve(probe, None, recipe, fitting)
+    by_positions, by_flux = _gains(sample, attempt)
+    wanted = Fitting(
+        by_positions > POSITION_GAIN if wishes.positions is None else wishes.positions,
+        by_flux > FLUX_GAIN if wishes.flux is None else wishes.flux,
+        wishes.background,
     )
+    if wanted != fitting:
+        again = sample.solve(attempt.probe, None, recipe, wanted)
+        if again.residual < 0.98 * attempt.residual:
+            attempt, fitting = again, wanted
+    return probes.orthogonal(attempt.probe), fitting
 
 
-def _far_field_starts(
-    scan: Scan, found: Survey, raw: np.ndarray, position: np.ndarray, seed: int, runner: Runner
-) -> list[np.ndarray]:
-    """The starts that deserve a longer trial: a small probe can overfit a short one, and beat the right probe."""
-    filling = probes.filling_curvature(found.mean_frame, scan.pixel)
-    shadows = parallax.find_shadows(found.detector.amplitudes(raw), position)
-    curvatures = filling * (np.arange(-120, 120) + 0.5) / 100
-    motion = -np.diag(scan.optics.shape * scan.pixel**2) / curvatures[:, None, None]
-    informed = [probes.defocused(found.mean_frame, scan.pixel, curvatures[shadows.agreement(motion).argmax()])]
-    informed += [] if scan.probe is None else [probes.with_power(scan.probe, float(found.mean_frame.sum()))]
-    blind = [probes.defocused(found.mean_frame, scan.pixel, filling * spread) for spread in SPREADS]
-    sample = _sample(raw, np.round(position), found.detector, Constraints())
-    attempts = runner.map("trial", partial(sample.solve, recipe=TRIAL, seed=seed, epochs=4), informed + blind)
-    informed_residual, residual = np.split(np.array([attempt.residual for attempt in attempts]), [len(informed)])
-    favourite = informed[informed_residual.argmin()]
-    if informed_residual.min() <= 1.02 * residual.min():
-        return [favourite]
-    dips = np.flatnonzero((residual <= np.r_[np.inf, residual[:-1]]) & (residual <= np.r_[residual[1:], np.inf]))
-    return [*informed, *(blind[index] for index in dips[residual[dips].argsort()][:3])]
-
-
-def _patch(position: np.ndarray, focus: np.ndarray, window: tuple[int, int], count: int) -> np.ndarray:
-    """`count` frames around `focus`. A dense scan is thinned, so that they still span most of a window."""
-    distance = np.abs((position - focus) / window).max(1)
-    near = np.argsort(distance, kind="stable")[: max(count, np.count_nonzero(distance < 0.3))]
-    return np.sort(np.random.default_rng(0).permutation(near)[:count])
-
-
-def _sample(raw: np.ndarray, position: np.ndarray, detector: Detector, constraints: Constraints) -> Sample:
-    layout = lay_out(position, detector.optics.shape)
-    step = scan_step(position) if np.ptp(position, axis=0).any() else 1.0
-    return Sample(load_tile(make_tiles(layout, 1)[0], [lambda: raw], detector), layout, step, constraints)
-
-
-def _by_residual(attempt: Attempt) -> float:
-    return attempt.residual
+def _gains(sample: Sample, attempt: Attempt) -> tuple[float, float]:
+    """The shares of the misfit that moving the frames, and that scaling them, would remove."""
+    if attempt.patch is None:
+        return 0.0, 0.0
+    data, obj = sample.data, attempt.patch.object
+    frames, order = attempt.patch.per_frame.frames(data), np.flatnonzero(attempt.patch.per_frame.used(data))
+    shift = np.zeros((len(data.power), 2)) if frames.shift is None else frames.shift
+    nudge = 0.2 * np.random.default_rng(0).choice([-1, 1], shift.shape)
+    here, there = (
+        data.kernel.back_project(
+            replace(frames, shift=at), obj, attempt.probe, order, np.ones(len(order)), Rule(), locate=True
+        ).fit
+        for at in (shift, shift + nudge)
+    )
+    assert here.pull is not None and there.pull is not None
+    curvature = max(float(((here.pull - there.pull) * nudge[order]).mean()) / 0.2**2, 1e-30)
+    by_flux = ((np.sqrt(here.measured[:, 0]) - np.sqrt(here.modelled[:, 0])) ** 2).sum()
+    total = here.misfit.sum() + 1e-30
+    return float((here.pull**2).sum() / curvature / total), float(by_flux / total)

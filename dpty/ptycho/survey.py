@@ -13,6 +13,7 @@ from dpty.ptycho import probes
 from dpty.ptycho.data import Detector, Scan, recorded
 
 SAMPLE_BYTES = 2**25
+DEAD, WILD = 0.002, 10  # times the frames' median power, and times their ninth decile
 
 
 class Survey(NamedTuple):
@@ -21,7 +22,7 @@ class Survey(NamedTuple):
     focus: np.ndarray  # (2,) a position near the middle where the sample has structure
 
 
-def survey(scan: Scan) -> Survey:
+def survey(scan: Scan, keep_frames: bool = False) -> Survey:
     count, pixels = len(scan.position), scan.mask.size
     size = min(count, int(np.clip(SAMPLE_BYTES // (4 * pixels), 16, 128)))
     chosen = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
@@ -30,6 +31,10 @@ def survey(scan: Scan) -> Survey:
     values: np.ndarray = np.where(known, raw if scan.dark is None else raw - scan.dark, 0).astype(
         np.float64 if raw.dtype == np.float64 else np.float32
     )
+    power = (np.maximum(values, 0) * scan.mask).sum((1, 2), dtype=float)
+    typical = np.quantile(power[power > 0], [0.5, 0.9]) if power.any() and not keep_frames else np.array([0, np.inf])
+    sound = (power >= DEAD * typical[0]) & (power <= WILD * typical[1])
+    chosen, known, values = chosen[sound], known[sound], values[sound]
     mask = scan.mask & known.any(0) & _working(values, scan.mask & known.any(0))
     np.maximum(values, 0, out=values)
     mean = values.sum(0, dtype=float) / np.maximum(known.sum(0), 1)
@@ -45,7 +50,11 @@ def survey(scan: Scan) -> Survey:
     contrast = (((np.sqrt(values / unit) - np.sqrt(mean / unit).astype(np.float32)) * (mask & known)) ** 2).sum((1, 2))
     lit = values.any((1, 2))
     focus = _lively_place(scan.position[chosen], contrast * lit, np.median(scan.position, axis=0))
-    return Survey(Detector(scan.optics, mask, unit, scan.dark), mean / unit, focus)
+    power = (values * mask).sum((1, 2), dtype=float) / unit
+    plausible = (
+        (0.0, np.inf) if keep_frames else (DEAD * float(np.median(power)), WILD * float(np.quantile(power, 0.9)))
+    )
+    return Survey(Detector(scan.optics, mask, unit, scan.dark, plausible=plausible), mean / unit, focus)
 
 
 def _working(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

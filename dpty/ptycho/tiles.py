@@ -20,12 +20,9 @@ class Layout(NamedTuple):
     corner: np.ndarray  # (frame, 2) int64
     shift: np.ndarray | None  # (frame, 2) rest in pixels; None if all positions are whole
     window: tuple[int, int]
+    extent: tuple[int, int]  # of the object
     period: tuple[int, int] | None = None  # of an object whose edges wrap around
-
-    @property
-    def extent(self) -> tuple[int, int]:
-        rows, columns = self.corner.max(0) + self.window
-        return int(rows), int(columns)
+    margin: int = 0  # pixels around each patch, into which refined positions may move
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +43,35 @@ class Tile:
     def box(self) -> Box:
         return _box(self.origin, self.origin + self.shape)
 
-    def covered(self) -> np.ndarray:
-        """(y, x): true where a window of this tile lies."""
+    @property
+    def exact(self) -> np.ndarray:
+        """(frame, 2) corners in the patch, with their fractions."""
+        return self.corner + (0.0 if self.shift is None else self.shift)
+
+    def covered(self, offset: np.ndarray | None) -> np.ndarray:
+        """(y, x): true where a window lies, once moved by `offset` (frame, 2)."""
         inside = np.zeros(self.shape, bool)
-        for top, left in self.corner.tolist():
+        for top, left in (self.corner if offset is None else np.round(self.exact + offset).astype(int)).tolist():
             inside[top : top + self.window[0], left : left + self.window[1]] = True
         return inside
 
 
-def lay_out(position: np.ndarray, window: tuple[int, int], period: tuple[int, int] | None = None) -> Layout:
-    """Windows for positions (frame, 2) in pixels, in an object that starts at the first of them."""
-    exact = position - position.min(0)
+def lay_out(
+    position: np.ndarray, window: tuple[int, int], period: tuple[int, int] | None = None, margin: int = 0
+) -> Layout:
+    """Windows for positions (frame, 2) in pixels, in an object that starts `margin` before the first of them."""
+    exact = position - position.min(0) + margin
+    rows, columns = np.round(exact.max(0)).astype(int) + window + margin
+    return lay_out_in(exact, window, (int(rows), int(columns)), period, margin)
+
+
+def lay_out_in(
+    exact: np.ndarray, window: tuple[int, int], extent: tuple[int, int], period: tuple[int, int] | None, margin: int
+) -> Layout:
+    """Windows whose corners (frame, 2) in an object are given."""
     corner = np.round(exact).astype(np.int64)
     shift = exact - corner
-    return Layout(corner, shift if np.abs(shift).max() > WHOLE_PIXEL else None, window, period)
+    return Layout(corner, shift if np.abs(shift).max() > WHOLE_PIXEL else None, window, extent, period, margin)
 
 
 def default_tile_count(frames: int, window: tuple[int, int]) -> int:
@@ -88,6 +100,7 @@ def make_tiles(layout: Layout, count: int) -> list[Tile]:
     groups = split(layout.corner, count)
     low = np.array([layout.corner[group].min(0) for group in groups])
     high = np.array([layout.corner[group].max(0) for group in groups]) + layout.window
+    low, high = np.maximum(low - layout.margin, 0), np.minimum(high + layout.margin, layout.extent)
     tiles = []
     for index, group in enumerate(groups):
         sends: dict[int, list[Box]] = {}

@@ -14,16 +14,18 @@ from dpty.errors import InputError
 from dpty.settings.base import Options
 from dpty.settings.common import Flow, Output, Placement, Resuming, Solving, Splitting
 from dpty.settings.matrices import MatrixSolving
-from dpty.settings.scans import ScanGeometry, ScanSolving
+from dpty.settings.scan_solving import ScanModel, ScanSolving
+from dpty.settings.scans import ScanGeometry
 from dpty.settings.traces import TraceAxes, TraceSolving
 
 READING: tuple[type[Options], ...] = (ScanGeometry, TraceAxes)
-SOLVING: tuple[type[Options], ...] = (Solving, ScanSolving, Splitting, Flow, TraceSolving, MatrixSolving)
+SOLVING: tuple[type[Options], ...] = (Solving, ScanSolving, ScanModel, Splitting, Flow, TraceSolving, MatrixSolving)
 
 
 class Settings(
     Solving,
     ScanSolving,
+    ScanModel,
     Splitting,
     Flow,
     TraceSolving,

@@ -17,7 +17,7 @@ def quantity(dimension: str) -> BeforeValidator:
     return BeforeValidator(partial(parse_quantity, dimension=dimension))
 
 
-def _pair(value: Any) -> Any:
+def pair(value: Any) -> Any:
     """One value for both axes, or two as y,x."""
     parts = (
         value.split(",")
@@ -31,10 +31,10 @@ def _pair(value: Any) -> Any:
 
 SignedLength = Annotated[float, quantity("length")]
 Length = Annotated[float, Field(gt=0), quantity("length")]
-Lengths = Annotated[tuple[Length, Length], BeforeValidator(_pair)]
+Lengths = Annotated[tuple[Length, Length], BeforeValidator(pair)]
 Energy = Annotated[float, Field(gt=0), quantity("energy")]
 Count = Annotated[int, Field(gt=0)]
-Counts = Annotated[tuple[Count, Count], BeforeValidator(_pair)]
+Counts = Annotated[tuple[Count, Count], BeforeValidator(pair)]
 
 
 def option(text: str, metavar: str | None = None, default: Any = None) -> Any:

@@ -4,15 +4,9 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from dpty.settings.base import Count, Counts, Energy, Length, Lengths, Options, SignedLength, option
-
-
-def _stages(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    return [dict(zip(("method", "epochs"), part.strip().split(":", 1), strict=False)) for part in value.split(",")]
+from dpty.settings.base import Energy, Length, Lengths, Options, SignedLength, option
 
 
 class ScanGeometry(Options):
@@ -35,28 +29,6 @@ class ScanGeometry(Options):
         if self.energy and self.wavelength:
             raise ValueError("Give --energy or --wavelength, not both")
         return self
-
-
-class ScanSolving(Options):
-    """Scan solver"""
-
-    modes: Count | None = option("Incoherent probe modes. Default: 1.", "N")
-    probe: Any = option("Start from this probe: an array file or an earlier result.", "FILE")
-    object: Any = option("Start from this object: an earlier result of the scan, or an array file.", "FILE")
-    refine_probe: bool | None = option("Fit the probe, as is the default; without, it is known.")
-    warm_up: bool | None = option("Refine the probe on a patch and start the phase from the data. Default: yes.")
-    probe_size: Counts | None = option("The probe is zero outside this many pixels: the frames are oversampled.", "N")
-    flat_probe: bool = option("The probe's amplitude is the same all over.", default=False)
-    boundary: Literal["periodic", "bright-field"] | None = option("periodic or bright-field. Default: free.", "NAME")
-    object_shape: Counts | None = option("With a boundary: the object's pixels, from position 0.", "Y,X")
-    boundary_value: Annotated[float, Field(gt=0)] | None = option("The object in the bright field. Default: 1.", "X")
-    schedule: Literal["one-step", "inner-loops"] | None = option(
-        "Of blind Douglas-Rachford: one-step (the default) or inner-loops.", "NAME"
-    )
-    restart_loops: bool = option("Start each inner loop from the projected field.", default=False)
-    stages: Annotated[list[dict[str, Any]], BeforeValidator(_stages)] | None = option(
-        "Methods in turn, with their epochs: drs:50,rpie.", "LIST"
-    )
 
 
 class ScanSimulation(Options):

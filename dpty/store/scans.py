@@ -125,6 +125,11 @@ def magnification(scan: xr.Dataset) -> float:
     return 1 + float(scan.distance / scan.focus_distance) if "focus_distance" in scan else 1.0
 
 
+def propagation_distance(scan: xr.Dataset) -> float:
+    """Of the plane wave that is equivalent to a near-field cone beam."""
+    return float(scan.distance) / magnification(scan)
+
+
 def missing_geometry(scan: xr.Dataset) -> list[str]:
     """The lengths that the object's pixel size, or the propagation, still needs."""
     if "pixel_size" in scan:

@@ -32,7 +32,7 @@ def resident(packed: np.ndarray) -> np.ndarray:
 def sweep(
     frames: Frames, obj: np.ndarray, probe: np.ndarray, order: np.ndarray, steps: PieSteps, locate: bool = False
 ) -> Swept:
-    obj, strips = _with_room(obj), _probe_to_strips(frames, probe)
+    slices, strips = _with_room(obj), _probe_to_strips(frames, probe)
     job = _run(
         frames,
         order,
@@ -43,15 +43,16 @@ def sweep(
         object_step=float(steps.object),
         probe_step=float(steps.probe),
         alpha=float(steps.alpha),
-        object=obj,
-        object_target=obj,
+        object=slices,
+        object_target=slices,
         probe=strips,
         probe_target=strips,
         exposure=aligned((0, 0, 0)),
         state=_NO_STATE,
         new_state=_NO_STATE,
     )
-    return Swept(obj, _probe_from_strips(frames, strips) if steps.probe else probe, job.illumination, _fit(job))
+    probe = _probe_from_strips(frames, strips) if steps.probe else probe
+    return Swept(slices.reshape(obj.shape), probe, job.illumination[0], _fit(job))
 
 
 def back_project(
@@ -81,7 +82,7 @@ def back_project(
         probe_step=float(for_probe),
         alpha=1.0,
         object=_with_room(obj),
-        object_target=aligned(obj.shape, np.complex64),
+        object_target=aligned((frames.optics.slices, *obj.shape[-2:]), np.complex64),
         probe=strips,
         probe_target=aligned(strips.shape),
         exposure=aligned((*sources(shape, False).shape[:2], 2 * LANES)),
@@ -93,15 +94,21 @@ def back_project(
         probe_sum = _probe_from_strips(frames, job.probe_target)
         exposure = from_strips(job.exposure[None], shape, False)[0].real
     new_state = job.new_state if changes_state else state
-    return Sums(job.object_target, job.illumination, probe_sum, exposure, _fit(job), new_state)
+    return Sums(job.object_target.reshape(obj.shape), job.illumination[0], probe_sum, exposure, _fit(job), new_state)
 
 
 def _run(frames: Frames, order: np.ndarray, weight: np.ndarray, rule: Rule, **fields: Any) -> Job:
     corner, shape = frames.corner[order], fields["object"].shape
     # The compiled loop checks no bounds.
-    if len(order) and (corner.min() < 0 or np.any(corner.max(0) + frames.optics.shape > shape)):
+    if len(order) and (corner.min() < 0 or np.any(corner.max(0) + frames.optics.shape > shape[1:])):
         raise ValueError(f"Some windows lie outside the object patch of shape {shape}.")
+    background = np.zeros((0, 0, 0)) if frames.background is None else frames.background
+    if shape[0] != frames.optics.slices or background.shape not in ((0, 0, 0), frames.amplitude.shape[1:]):
+        raise ValueError("The object's slices or the background do not match the frames.")
     job = Job(
+        flux=np.ones(len(frames.corner)) if frames.flux is None else _compiled_form(frames.flux, np.float64),
+        background=_compiled_form(background, np.float32),
+        ratio=aligned(background.shape),
         amplitude=_compiled_form(frames.amplitude, np.float32),
         corner=_compiled_form(frames.corner, np.int64),
         shift=np.zeros((0, 2)) if frames.shift is None else _compiled_form(frames.shift, np.float64),
@@ -123,8 +130,8 @@ def _compiled_form(array: np.ndarray, dtype: type) -> np.ndarray:
 
 
 def _with_room(obj: np.ndarray) -> np.ndarray:
-    """A copy whose last row may be overrun by a padded strip."""
-    copy = aligned(obj.shape, np.complex64)
+    """A copy (slice, y, x) whose last row may be overrun by a padded strip."""
+    copy = aligned(obj.shape if obj.ndim == 3 else (1, *obj.shape), np.complex64)
     copy[...] = obj
     return copy
 
@@ -143,4 +150,10 @@ def _probe_from_strips(frames: Frames, strips: np.ndarray) -> np.ndarray:
 
 
 def _fit(job: Job) -> Fit:
-    return Fit(job.fit[:, 0], job.fit[:, 1:4], job.fit[:, 4:7], job.fit[:, 7:] if job.locate else None)
+    return Fit(
+        job.fit[:, 0],
+        job.fit[:, 1:4],
+        job.fit[:, 4:7],
+        job.fit[:, 7:] if job.locate else None,
+        job.ratio if job.ratio.size else None,
+    )

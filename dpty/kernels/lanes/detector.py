@@ -19,6 +19,7 @@ from dpty.kernels.lanes.vector import (
     real,
     sqrt,
     store,
+    store_real,
     total,
     where_usable,
 )
@@ -39,6 +40,7 @@ def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarr
     upcoming = job.amplitude[job.order[min(visit + 1, len(job.order) - 1)], number]
     modes, gap = len(fields), fields[0].size // (2 * LANES)
     scale, eps = real(work.scale), real(job.parameter)
+    flux, offset = scale * scale * job.flux[frame], number * amplitude.size
     zero, one = real(0.0), real(1.0)
     misfit = measured = modelled = measured_x = modelled_x = zero
     for row in range(rows):
@@ -47,8 +49,14 @@ def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarr
         brightness = power(load(fields, first + row))
         for mode in range(1, modes):
             brightness += power(load(fields, first + mode * gap + row))
-        brightness = where_usable(wanted, brightness * (scale * scale), zero)
+        brightness *= flux
+        if job.background.size:
+            brightness += load_real(job.background, offset + row * LANES)
+        brightness = where_usable(wanted, brightness, zero)
         size, target = sqrt(brightness), maximum(wanted, zero)
+        if job.background.size:
+            ratio = where_usable(wanted, target / maximum(size, TINY), one)
+            store_real(job.ratio, offset + row * LANES, load_real(job.ratio, offset + row * LANES) + ratio)
         misfit += (size - target) * (size - target)
         lever = real(work.x.frequency[np.uint64(row)] if work.far else work.scale)
         measured += target * target

@@ -20,7 +20,7 @@ from dpty.kernels.lanes.workspace import Job, Workspace
 # Numba inlines a stage before it optimises. As a function of its own, each would optimise the FFT over again.
 stage = njit(inline="always", **OPTIONS)
 # NumPy's booleans, since Numba compiles a function anew for every Python literal that it is called with.
-FORWARD, BACK = np.False_, np.True_
+FORWARD, BACK = OUTSIDE, INSIDE = np.False_, np.True_
 
 
 @stage
@@ -38,22 +38,33 @@ def _send_image_strip(work: Workspace, number: int) -> None:
 
 
 @stage
-def _form_exit_wave(work: Workspace, job: Job, beam: np.ndarray, corner: int) -> tuple[float, float]:
-    """Leave the exit wave in work.wave, transformed along y. Returns the peaks of |beam|^2 and |window|^2."""
+def _propagate(work: Workspace, job: Job, visit: int, inside: bool, back: bool) -> None:
+    for mode in range(len(work.wave)):
+        for number in range(work.wave.shape[1]):
+            transform(work.wave[mode, number], work.x, FORWARD, work.spare)
+            apply_transfer(work, job, visit, mode, number, inside, back)
+            transform(work.wave[mode, number], work.x, BACK, work.spare)
+
+
+@stage
+def _form_exit_wave(work: Workspace, job: Job, visit: int, probe: np.ndarray, corner: int) -> None:
+    """Leave the exit wave in work.wave, transformed along y."""
     for mode in range(len(work.beam)):
         for number in range(work.wave.shape[1]):
             strip = work.wave[mode, number]
             apply_ramp(work, number, job.probe[mode, number], strip)
             transform(strip, work.x, BACK, work.spare)
-    beam_peak = window_peak = 0.0
-    for number in range(beam.shape[1]):
-        for mode in range(len(work.beam)):
-            gather(beam[mode, number], number, work.wave[mode])
-            transform(beam[mode, number], work.y, BACK, work.spare)
-        peaks = illuminate(work, job, beam, number, corner + number * LANES)
-        beam_peak, window_peak = max(beam_peak, peaks[0]), max(window_peak, peaks[1])
-        _send_image_strip(work, number)
-    return beam_peak, window_peak
+    for depth in range(len(job.object)):
+        beam, first = work.inner[depth - 1] if depth else probe, corner + depth * job.object[0].size
+        work.peaks[depth, 0] = work.peaks[depth, 1] = 0
+        if depth:
+            _propagate(work, job, visit, INSIDE, FORWARD)
+        for number in range(beam.shape[1]):
+            for mode in range(len(beam) if depth else len(work.beam)):
+                gather(beam[mode, number], number, work.wave[mode])
+                transform(beam[mode, number], work.y, BACK, work.spare)
+            illuminate(work, job, beam, depth, number, first + number * LANES)
+            _send_image_strip(work, number)
 
 
 @stage
@@ -67,39 +78,33 @@ def _correct_far_field(work: Workspace, job: Job, visit: int) -> None:
 
 
 @stage
-def _propagate(work: Workspace, back: bool) -> None:
-    for mode in range(len(work.wave)):
-        for number in range(work.wave.shape[1]):
-            strip = work.wave[mode, number]
-            transform(strip, work.x, FORWARD, work.spare)
-            apply_transfer(work, number, strip, back)
-            transform(strip, work.x, BACK, work.spare)
-
-
-@stage
 def _correct_near_field(work: Workspace, job: Job, visit: int) -> None:
-    _propagate(work, FORWARD)
+    _propagate(work, job, visit, OUTSIDE, FORWARD)
     for number in range(job.amplitude.shape[1]):
         _fetch_image_strip(work, number)
         correct(work, job, visit, number, work.strips, np.int64(0), work.y.size)
         _send_image_strip(work, number)
-    _propagate(work, BACK)
+    _propagate(work, job, visit, OUTSIDE, BACK)
 
 
 @stage
-def _share_out(work: Workspace, job: Job, beam: np.ndarray, corner: int, visit: int, peaks: tuple) -> None:
-    """Carry the correction in work.wave back to the object and the probe."""
+def _share_out(work: Workspace, job: Job, visit: int, probe: np.ndarray, corner: int) -> None:
+    """Carry the correction in work.wave back to the slices and the probe."""
     unshift = len(work.beam) > 0 and (job.probe_step > 0 or job.locate)
-    for number in range(beam.shape[1]):
-        _fetch_image_strip(work, number)
-        update(work, job, beam, number, corner + number * LANES, job.weight[visit], peaks)
-        if unshift:
-            # This strip's part of work.wave is spent, so it can take the probe's update.
-            _send_image_strip(work, number)
+    for depth in range(len(job.object) - 1, -1, -1):
+        beam, first = work.inner[depth - 1] if depth else probe, corner + depth * job.object[0].size
+        for number in range(beam.shape[1]):
+            _fetch_image_strip(work, number)
+            update(work, job, beam, depth, number, first + number * LANES, job.weight[visit])
+            if depth or unshift:
+                # This strip's part of work.wave is spent, so it can take what is passed on.
+                _send_image_strip(work, number)
+        if depth:
+            _propagate(work, job, visit, INSIDE, BACK)
     for mode in range(len(work.wave) if unshift else 0):
         for number in range(work.wave.shape[1]):
             transform(work.wave[mode, number], work.x, FORWARD, work.spare)
-            add_unshifted(work, job, visit, mode, number, probe_gain(job, job.weight[visit], peaks))
+            add_unshifted(work, job, visit, mode, number, probe_gain(work, job, job.weight[visit]))
 
 
 def _cached_loop() -> Callable[[Workspace, Job], int]:
@@ -113,15 +118,15 @@ def _cached_loop() -> Callable[[Workspace, Job], int]:
         set_ramp(work, 0.0, 0.0)
         for visit in range(len(job.order)):
             frame = job.order[visit]
-            corner = job.corner[frame, 0] * job.object.shape[1] + job.corner[frame, 1]
+            corner = job.corner[frame, 0] * job.object.shape[2] + job.corner[frame, 1]
             if shifted:
                 set_ramp(work, job.shift[frame, 0], job.shift[frame, 1])
-            peaks = _form_exit_wave(work, job, beam, corner)
+            _form_exit_wave(work, job, visit, beam, corner)
             if work.far:
                 _correct_far_field(work, job, visit)
             else:
                 _correct_near_field(work, job, visit)
-            _share_out(work, job, beam, corner, visit, peaks)
+            _share_out(work, job, visit, beam, corner)
         return digest
 
     return njit(cache=True, **OPTIONS)(visit_frames)

@@ -27,12 +27,12 @@ from dpty.maths.projections import TINY
 
 
 @compiled
-def illuminate(work: Workspace, job: Job, beam: np.ndarray, number: int, first: int) -> tuple[float, float]:
+def illuminate(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int, first: int) -> None:
     """work.strips = window * beam on the strip whose first object pixel is `first`.
 
-    Returns the strip's largest |beam|^2 and |window|^2.
+    Raises the slice's work.peaks to the strip's.
     """
-    obj, strips, width = job.object, work.strips, job.object.shape[1]
+    obj, strips, width = job.object, work.strips, job.object.shape[2]
     modes, rows, gap = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2]
     beam_peak = window_peak = real(0.0)
     for row in range(work.y.size):
@@ -46,28 +46,31 @@ def illuminate(work: Workspace, job: Job, beam: np.ndarray, number: int, first: 
             brightness += power(light)
             store(strips, mode * rows + row, window * light)
         beam_peak, window_peak = maximum(beam_peak, brightness), maximum(window_peak, power(window))
-    return largest(beam_peak), largest(window_peak * load_real(work.x.inside, number * LANES))
+    work.peaks[depth, 0] = max(work.peaks[depth, 0], largest(beam_peak))
+    work.peaks[depth, 1] = max(work.peaks[depth, 1], largest(window_peak * load_real(work.x.inside, number * LANES)))
 
 
 @inlined
-def probe_gain(job: Job, weight: float, peaks: tuple[float, float]) -> float:
-    return job.probe_step * (1 / (peaks[1] + TINY) if job.sequential else weight)
+def probe_gain(work: Workspace, job: Job, weight: float) -> float:
+    return job.probe_step * (1 / (work.peaks[0, 1] + TINY) if job.sequential else weight)
 
 
 @compiled
-def update(
-    work: Workspace, job: Job, beam: np.ndarray, number: int, first: int, weight: float, peaks: tuple[float, float]
-) -> None:
+def update(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int, first: int, weight: float) -> None:
     """Carry the correction in work.strips to the object and the probe.
 
-    With shifts, conj(window) times the correction is left in work.strips, to be shifted back.
+    With shifts, or behind another slice, conj(window) times the correction is left in work.strips.
     """
     obj, target, illumination, strips = job.object, job.object_target, job.illumination, work.strips
-    modes, rows, gap, width = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2], obj.shape[1]
-    shifted, sequential, for_probe = len(job.shift) > 0, job.sequential, job.probe_step > 0
-    share, floor, slope = real(weight), real(job.alpha * peaks[0] + TINY), real(1 - job.alpha)
+    modes, rows, gap, width = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2], obj.shape[2]
+    passed_on, sequential, for_probe = (
+        len(job.shift) > 0 or depth > 0,
+        job.sequential,
+        job.probe_step > 0 and depth == 0,
+    )
+    share, floor, slope = real(weight), real(job.alpha * work.peaks[depth, 0] + TINY), real(1 - job.alpha)
     object_step = real(job.object_step * weight)
-    probe_step = real(1.0 if shifted else probe_gain(job, weight, peaks))
+    probe_step = real(1.0 if passed_on else probe_gain(work, job, weight))
     for row in range(work.y.size):
         pixel = first + row * width
         window, change, brightness = load_pixels(obj, pixel), from_parts(0.0, 0.0), real(0.0)
@@ -77,7 +80,7 @@ def update(
             light, wave = load(beam, slot), load(strips, mode * rows + row)
             change += conj(light) * wave
             brightness += power(light)
-            if shifted:
+            if passed_on:
                 store(strips, mode * rows + row, lever * wave)
             elif for_probe:
                 store(job.probe_target, slot, load(job.probe_target, slot) + lever * wave)

@@ -8,7 +8,20 @@ import numpy as np
 
 from dpty.kernels.lanes.emit import LANES
 from dpty.kernels.lanes.layout import Axis
-from dpty.kernels.lanes.vector import compiled, conj, dot, load, load_real, real, repeat, store, times_i, total
+from dpty.kernels.lanes.vector import (
+    Vector,
+    compiled,
+    conj,
+    dot,
+    inlined,
+    load,
+    load_real,
+    real,
+    repeat,
+    store,
+    times_i,
+    total,
+)
 from dpty.kernels.lanes.workspace import Job, Workspace
 
 
@@ -43,6 +56,12 @@ def apply_ramp(work: Workspace, number: int, source: np.ndarray, target: np.ndar
         store(target, row, load(source, row) * (down * repeat(work.ramp_x, row)))
 
 
+@inlined
+def _add_pull(work: Workspace, job: Job, visit: int, number: int, along_y: Vector, along_x: Vector) -> None:
+    job.fit[visit, 7] += 2 * math.pi * total(along_y * load_real(work.y.frequency, number * LANES))
+    job.fit[visit, 8] += 2 * math.pi * total(along_x)
+
+
 @compiled
 def add_unshifted(work: Workspace, job: Job, visit: int, mode: int, number: int, gain: float) -> None:
     """Shift one strip of the spectrum in work.wave back, add it to the probe's target, and add its pull to the fit."""
@@ -55,14 +74,28 @@ def add_unshifted(work: Workspace, job: Job, visit: int, mode: int, number: int,
         along_y += turning
         along_x += turning * work.x.frequency[np.uint64(row)]
         store(target, row, load(target, row) + change * step)
-    job.fit[visit, 7] += 2 * math.pi * total(along_y * load_real(work.y.frequency, number * LANES))
-    job.fit[visit, 8] += 2 * math.pi * total(along_x)
+    _add_pull(work, job, visit, number, along_y, along_x)
 
 
 @compiled
-def apply_transfer(work: Workspace, number: int, strip: np.ndarray, back: bool) -> None:
-    """Propagate spectrum strip `number` to the detector or back. The detector moves with the probe."""
-    transfer, down = work.transfer[number], load(work.ramp_y, number)
+def apply_transfer(work: Workspace, job: Job, visit: int, mode: int, number: int, inside: bool, back: bool) -> None:
+    """Propagate one strip of the spectrum in work.wave, or its adjoint: to the next slice, or else to the detector."""
+    strip = work.wave[mode, number]
+    if inside:
+        for row in range(work.x.size):
+            response = load(work.between[number], row)
+            store(strip, row, load(strip, row) * (conj(response) if back else response))
+        return
+    transfer, arrived, down = work.transfer[number], work.arrived[mode, number], load(work.ramp_y, number)
+    along_y = along_x = real(0.0)
     for row in range(work.x.size):
-        response = load(transfer, row) * conj(down * repeat(work.ramp_x, row))
-        store(strip, row, load(strip, row) * (conj(response) if back else response))
+        # The detector moves with the probe, so the image shifts back, and that pulls on the position too.
+        wave, response = load(strip, row), load(transfer, row) * conj(down * repeat(work.ramp_x, row))
+        store(strip, row, wave * (conj(response) if back else response))
+        if back and job.locate:
+            turning = dot(wave, times_i(load(arrived, row)))
+            along_y += turning
+            along_x += turning * work.x.frequency[np.uint64(row)]
+        elif job.locate:
+            store(arrived, row, wave * response)
+    _add_pull(work, job, visit, number, along_y, along_x)

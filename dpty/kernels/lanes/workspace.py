@@ -20,6 +20,10 @@ class Workspace(NamedTuple):
     far: bool
     scale: float  # makes the transform to the detector unitary
     transfer: np.ndarray  # spectrum (strip, row, 32), with the FFT pair's normalisation folded in
+    between: np.ndarray  # the same from slice to slice
+    arrived: np.ndarray  # spectra of the near field at the detector
+    inner: np.ndarray  # (slice - 1, mode, strip, row, 32) images of the beam at the later slices
+    peaks: np.ndarray  # (slice, 2) of |beam|^2 and |window|^2
     wave: np.ndarray  # spectra (mode, strip, row, 32) of the exit wave; before and after, scratch for shifts
     beam: np.ndarray  # images (mode, strip, row, 32) of the probe as shifted for this frame; empty without shifts
     strips: np.ndarray  # (mode, 1, row, 32) one image strip of each mode
@@ -35,6 +39,9 @@ class Job(NamedTuple):
     amplitude: np.ndarray  # (frame, strip, row, 16)
     corner: np.ndarray  # (frame, 2)
     shift: np.ndarray  # (frame, 2); empty for whole-pixel positions
+    flux: np.ndarray  # (frame,)
+    background: np.ndarray  # (strip, row, 16)
+    ratio: np.ndarray
     order: np.ndarray  # (visit,)
     weight: np.ndarray  # (visit,)
     step: int  # the detector rule
@@ -46,9 +53,9 @@ class Job(NamedTuple):
     object_step: float
     probe_step: float  # 0 leaves `probe_target` and `exposure` alone
     alpha: float
-    object: np.ndarray  # (y, x) complex64
+    object: np.ndarray  # (slice, y, x) complex64
     object_target: np.ndarray  # receives the updates; the object itself in a sequential sweep
-    illumination: np.ndarray  # (y, x) float32
+    illumination: np.ndarray  # (slice, y, x) float32
     probe: np.ndarray  # images, or with shifts the spectra over the number of pixels
     probe_target: np.ndarray
     exposure: np.ndarray  # image (strip, row, 32), in the real parts
@@ -59,13 +66,20 @@ def make_workspace(optics: Optics, modes: int, shifted: bool) -> Workspace:
     rows, columns = (padded(size) for size in optics.shape)
     image, spectrum = (columns // LANES, rows, 2 * LANES), (rows // LANES, columns, 2 * LANES)
     pixels = math.prod(optics.shape)
-    transfer = aligned((0, 0, 0)) if optics.transfer is None else to_strips(optics.transfer[None] / pixels, True)[0]
+    transfer, between = (
+        aligned((0, 0, 0)) if one is None else to_strips(one[None] / pixels, True)[0]
+        for one in (optics.transfer, optics.between)
+    )
     return Workspace(
         y=plan_axis(optics.shape[0]),
         x=plan_axis(optics.shape[1]),
         far=optics.transfer is None,
         scale=pixels**-0.5 if optics.transfer is None else 1.0,
         transfer=transfer,
+        between=between,
+        arrived=aligned((modes * (optics.transfer is not None), *spectrum)),
+        inner=aligned((optics.slices - 1, modes, *image)),
+        peaks=np.zeros((optics.slices, 2)),
         wave=aligned((modes, *spectrum)),
         beam=aligned((modes * shifted, *image)),
         strips=aligned((modes, 1, rows, 2 * LANES)),

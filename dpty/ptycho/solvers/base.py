@@ -12,7 +12,8 @@ from dpty.engine.solver import Solver, Status
 from dpty.maths.stopping import stagnant
 from dpty.ptycho.coarse import Grid
 from dpty.ptycho.constraints import Constraints
-from dpty.ptycho.data import TileData
+from dpty.ptycho.data import Outline
+from dpty.ptycho.per_frame import Fitting, PerFrame
 from dpty.settings import Settings
 
 EXACT = 2e-6  # a residual that float32 can hardly improve on
@@ -23,11 +24,13 @@ MOST_EPOCHS = 500
 class Shared:
     status: Status
     probe: np.ndarray  # (mode, y, x)
+    background: np.ndarray | None = field(default=None, kw_only=True)  # in the kernel's layout
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    object: np.ndarray  # (y, x); equal in all tiles that cover a pixel
+    object: np.ndarray  # (y, x) or (slice, y, x); equal in all tiles that cover a pixel
+    per_frame: PerFrame = field(default_factory=PerFrame, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,7 @@ class Stage:
 
     settings: Settings
     constraints: Constraints
+    fitting: Fitting
     grid: Grid | None  # None where the coarse phase correction does not apply
     frames: int
     unit: float  # the intensity that the solver sees as 1
@@ -67,8 +71,8 @@ class ScanSolver(Solver):
         return replace(status, done=left <= 0, converged=converged, epochs_left=left)
 
 
-def first_object(data: TileData, local: Patch | None) -> np.ndarray:
-    return np.ones(data.tile.shape, np.complex64) if local is None else local.object
+def first_patch(data: Outline, local: Patch | None, slices: int = 1) -> Patch:
+    return local or Patch(np.ones((slices,) * (slices > 1) + data.tile.shape, np.complex64))
 
 
 def relative_residual(misfit: float, power: float) -> float:

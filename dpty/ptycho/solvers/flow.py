@@ -15,7 +15,7 @@ from dpty.maths.projections import Rule, Step
 from dpty.maths.steps import block_probabilities, decayed, draw_weights, stochastic_step
 from dpty.ptycho.data import TileData
 from dpty.ptycho.probes import brightness
-from dpty.ptycho.solvers.base import Patch, ScanSolver, Shared, Stage, first_object, relative_residual
+from dpty.ptycho.solvers.base import Patch, ScanSolver, Shared, Stage, first_patch, relative_residual
 from dpty.ptycho.tiles import Message, halos, summed
 
 STEPS_PER_EPOCH = 8  # sets the default number of draws
@@ -59,7 +59,8 @@ class Flow(ScanSolver):
         return Descent(Status(), probe)
 
     def begin(self, data: TileData, local: Patch | None, shared: Descent) -> SlopedPatch:
-        return SlopedPatch(first_object(data, local))
+        local = first_patch(data, local)
+        return SlopedPatch(local.object, per_frame=local.per_frame)
 
     def step(self, data: TileData, local: SlopedPatch, shared: Descent) -> Stepped:
         weight, whole = np.ones(len(data.power)), self.probabilities is None or shared.measuring
@@ -70,7 +71,7 @@ class Flow(ScanSolver):
             ]
         order, blind = np.flatnonzero(weight), not self.constraints.fixed_probe
         sums = data.kernel.back_project(
-            data.frames, local.object, shared.probe, order, weight[order], self.rule, None, blind
+            local.per_frame.frames(data), local.object, shared.probe, order, weight[order], self.rule, None, blind
         )
         peaks = [(local.peak, float(np.abs(local.object).max()) ** 2)]
         report = Report(sums.probe, sums.exposure, sums.fit.misfit.sum(), data.power[order].sum(), peaks)
@@ -97,7 +98,7 @@ class Flow(ScanSolver):
     def absorb(self, data: TileData, local: SlopedPatch, inbox: dict[int, Message], shared: Descent) -> SlopedPatch:
         downhill, *illumination = summed(data.tile, inbox, *local.sums)
         obj = self.constraints.on_object(local.object + downhill * np.float32(shared.object_step), data.tile)
-        return SlopedPatch(obj, float(illumination[0].max()) if illumination else local.peak)
+        return SlopedPatch(obj, float(illumination[0].max()) if illumination else local.peak, per_frame=local.per_frame)
 
     def _step(self, operator_norm: float, frame_norm: float, number: int) -> float:
         safe = 1 / operator_norm

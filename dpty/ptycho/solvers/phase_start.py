@@ -14,7 +14,7 @@ from dpty.engine.solver import Solver, Stepped
 from dpty.kernels.interface import PieSteps
 from dpty.ptycho import coarse
 from dpty.ptycho.data import TileData
-from dpty.ptycho.solvers.base import Patch, Shared, first_object
+from dpty.ptycho.solvers.base import Patch, Shared, first_patch
 
 BLUR = 1.0  # in probe radii
 
@@ -31,12 +31,15 @@ class Tilts(NamedTuple):
 @dataclass(frozen=True)
 class PhaseStart(Solver):
     grid: coarse.Grid
+    slices: int = 1
     name = "phase-start"
 
     def step(self, data: TileData, local: None, shared: Shared) -> Stepped:
         # Every window of a flat object gives the same frame, so whole-pixel positions will do.
         every, frames = np.arange(len(data.power)), data.frames.unshifted()
-        fit = data.kernel.sweep(frames, first_object(data, None), shared.probe, every, PieSteps(0, 0, 1)).fit
+        fit = data.kernel.sweep(
+            frames, first_patch(data, None, self.slices).object, shared.probe, every, PieSteps(0, 0, 1)
+        ).fit
         return Stepped(None, Tilts([coarse.tilts(data.centres, fit)]))
 
     def update(self, shared: Shared, total: Tilts) -> Phased:
@@ -44,4 +47,5 @@ class PhaseStart(Solver):
         return Phased(shared.status.advanced(done=True), shared.probe, phase)
 
     def absorb(self, data: TileData, local: None, inbox: dict, shared: Phased) -> Patch:
-        return Patch(coarse.phase_factor(self.grid, shared.phase, data.tile.origin, data.tile.shape))
+        factor = coarse.phase_factor(self.grid, shared.phase / self.slices, data.tile.origin, data.tile.shape)
+        return Patch(first_patch(data, None, self.slices).object * factor)

@@ -15,7 +15,7 @@ from dpty.engine.solver import Status, Stepped
 from dpty.maths.projections import Rule, Step, projection_rule
 from dpty.ptycho.data import TileData
 from dpty.ptycho.probes import brightness
-from dpty.ptycho.solvers.base import EXACT, Patch, ScanSolver, Shared, Stage, first_object, relative_residual
+from dpty.ptycho.solvers.base import EXACT, Patch, ScanSolver, Shared, Stage, first_patch, relative_residual
 from dpty.ptycho.tiles import Message, halos, summed
 
 DIM = 0.02  # pixels with less light than this, relative to the probe's peak, move less, so that noise stays bounded
@@ -62,7 +62,8 @@ class Splitting(ScanSolver):
         return Turn(Status(), probe)
 
     def begin(self, data: TileData, local: Patch | None, shared: Turn) -> SplitPatch:
-        return SplitPatch(first_object(data, local))
+        local = first_patch(data, local)
+        return SplitPatch(local.object, per_frame=local.per_frame)
 
     def step(self, data: TileData, local: SplitPatch, shared: Turn) -> Stepped:
         own = shared.for_probe and self.loops is not None
@@ -71,7 +72,14 @@ class Splitting(ScanSolver):
             state = None
         every, rule = np.arange(len(data.power)), Rule(Step.RECALL) if shared.recalling else self.rule
         sums = data.kernel.back_project(
-            data.frames, local.object, shared.probe, every, np.ones(len(every)), rule, state, shared.for_probe
+            local.per_frame.frames(data),
+            local.object,
+            shared.probe,
+            every,
+            np.ones(len(every)),
+            rule,
+            state,
+            shared.for_probe,
         )
         local = replace(local, probe_state=sums.state) if own else replace(local, state=sums.state)
         report = Report(sums.probe, sums.exposure, sums.fit.misfit.sum(), data.power.sum())

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dpty.engine.solver import Status, Stepped, random_stream
-from dpty.kernels.interface import PieSteps
+from dpty.kernels.interface import Fit, PieSteps
 from dpty.maths.steps import decayed
 from dpty.maths.stopping import stagnant
 from dpty.ptycho import coarse
 from dpty.ptycho.data import TileData
+from dpty.ptycho.per_frame import Fitting, PerFrame
 from dpty.ptycho.solvers.base import (
     EXACT,
     MOST_EPOCHS,
@@ -20,7 +21,7 @@ from dpty.ptycho.solvers.base import (
     ScanSolver,
     Shared,
     Stage,
-    first_object,
+    first_patch,
     relative_residual,
 )
 from dpty.ptycho.tiles import Message, halos, summed
@@ -29,6 +30,8 @@ COOLING = 0.65  # what each of the last epochs multiplies the steps by, to avera
 COARSE_GAIN = 0.7
 # In probe radii. Sweeps mend finer errors themselves, and mending those twice overshoots.
 COARSE_BLUR = 2.5
+FIRST_BACKGROUND = 1e-3  # of the mean intensity
+SCREENING_FROM = 8  # the epoch by which sound frames fit
 
 
 class Recipe(NamedTuple):
@@ -47,6 +50,7 @@ class Recipe(NamedTuple):
 
 # With no coarse correction, low frequencies take many epochs, and the residual hardly shows them.
 NEAR_FIELD = Recipe(momentum=0.85, least_epochs=80)
+THICK = Recipe(momentum=0.8, tolerance=0.01, probe_budget=6.0)  # slices part slowly
 EPIE = Recipe(1.0, 1.0, 1.0, probe_budget=10.0, momentum=0.0, cooling_epochs=0, tolerance=0.01)
 
 
@@ -72,6 +76,7 @@ class Report(NamedTuple):
     misfit: float
     power: float
     tilts: list[np.ndarray]
+    ratio: np.ndarray | float  # see Fit
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,25 +86,38 @@ class Sweeps(ScanSolver):
     recipe: Recipe = Recipe()  # noqa: RUF009 (a tuple)
     grid: coarse.Grid | None = None  # None goes without the coarse phase correction
     flat: bool = True  # the object has no detail yet
+    fitting: Fitting = Fitting()  # noqa: RUF009
+    slices: int = 1
+    screening: bool = False  # outlying frames are left out
+    half: int | None = None  # visit only this half of the frames, 0 or 1
 
     def start(self, probe: np.ndarray) -> Course:
         return Course(Status(), probe, probe)
 
     def begin(self, data: TileData, local: Patch | None, shared: Course) -> MovingPatch:
-        obj = first_object(data, local)
-        return MovingPatch(obj, obj)
+        local = first_patch(data, local, self.slices)
+        return MovingPatch(
+            local.object, local.object, per_frame=local.per_frame.started(len(data.tile.frames), self.fitting)
+        )
 
     def step(self, data: TileData, local: MovingPatch, shared: Course) -> Stepped:
-        tile, count = data.tile, len(data.power)
-        order = random_stream(self.seed, shared.status.round, tile.index).permutation(count)
-        swept = data.kernel.sweep(data.frames, local.object, shared.probe, order, self._steps(shared, count))
+        tile, order, background = data.tile, self._order(data, local, shared), shared.background
+        if background is None and self.fitting.background:
+            background = np.full(data.frames.amplitude.shape[1:], FIRST_BACKGROUND, np.float32)
+        frames, count = local.per_frame.frames(data, background), len(order)
+        locate = self.fitting.positions and shared.status.epoch >= 2 * self.flat
+        swept = data.kernel.sweep(frames, local.object, shared.probe, order, self._steps(shared, max(count, 1)), locate)
         tilts = [] if self.grid is None else [coarse.tilts(data.centres[order], swept.fit)]
-        report = Report(swept.probe * count, count, swept.fit.misfit.sum(), data.power.sum(), tilts)
+        ratio = 0.0 if swept.fit.ratio is None else swept.fit.ratio
+        report = Report(swept.probe * count, count, swept.fit.misfit.sum(), data.power[order].sum(), tilts, ratio)
+        per_frame = self._refitted(data, local.per_frame, order, swept.fit, shared) if count else local.per_frame
         if not tile.sends:
-            return Stepped(MovingPatch(swept.object, local.earlier), report)
+            return Stepped(MovingPatch(swept.object, local.earlier, per_frame=per_frame), report)
         weight = swept.illumination + 1e-20
         weighted = swept.object * weight
-        return Stepped(MovingPatch(weighted, local.earlier, weight), report, halos(tile, weighted, weight))
+        return Stepped(
+            MovingPatch(weighted, local.earlier, weight, per_frame=per_frame), report, halos(tile, weighted, weight)
+        )
 
     def update(self, shared: Course, total: Report) -> Course:
         course = self._scheduled(shared, shared.status.advanced(relative_residual(total.misfit, total.power)))
@@ -110,6 +128,12 @@ class Sweeps(ScanSolver):
         probe = shared.probe if self.constraints.fixed_probe else self.constraints.on_probe(probe)
         ahead = probe + (probe - shared.earlier_probe) * np.float32(momentum)
         course = replace(course, probe=ahead, earlier_probe=probe, momentum=momentum, phase=None)
+        if self.fitting.background:
+            # A Richardson-Lucy step, which keeps it positive.
+            growth = np.clip(np.divide(total.ratio, total.frames) ** 2, 0.5, 2).astype(np.float32)
+            course = replace(
+                course, background=growth * (FIRST_BACKGROUND if shared.background is None else shared.background)
+            )
         return course if course.cooled or course.status.done else self._corrected(course, total.tilts)
 
     def absorb(self, data: TileData, local: MovingPatch, inbox: dict[int, Message], shared: Course) -> MovingPatch:
@@ -119,16 +143,33 @@ class Sweeps(ScanSolver):
             obj = weighted * (1 / weight)
         ahead = obj + (obj - local.earlier) * np.float32(shared.momentum)
         if shared.phase is not None and self.grid is not None:
-            factor = coarse.phase_factor(self.grid, shared.phase, data.tile.origin, data.tile.shape)
+            factor = coarse.phase_factor(self.grid, shared.phase / self.slices, data.tile.origin, data.tile.shape)
             ahead, obj = ahead * factor, obj * factor
-        return MovingPatch(self.constraints.on_object(ahead, data.tile), obj)
+        return MovingPatch(self.constraints.on_object(ahead, data.tile), obj, per_frame=local.per_frame)
+
+    def _order(self, data: TileData, local: MovingPatch, shared: Course) -> np.ndarray:
+        visited = local.per_frame.used(data)
+        if self.half is not None:
+            # Of each two frames in turn, one goes to either half, so that both cover the scan evenly.
+            coins = random_stream(self.seed, data.tile.index).integers(0, 2, len(visited))
+            visited &= (np.arange(len(visited)) + coins[np.arange(len(visited)) // 2]) % 2 == self.half
+        return random_stream(self.seed, shared.status.round, data.tile.index).permutation(np.flatnonzero(visited))
+
+    def _refitted(self, data: TileData, per_frame: PerFrame, order: np.ndarray, fit: Fit, shared: Course) -> PerFrame:
+        if fit.pull is not None:
+            per_frame = per_frame.moved(data, order, fit, COOLING**shared.cooled)
+        if self.fitting.flux and shared.status.epoch >= self.flat:
+            per_frame = per_frame.rescaled(order, fit)
+        # Frames that are still finding their place fit badly too.
+        ready = shared.status.epoch >= SCREENING_FROM * (1 + 3 * self.fitting.positions)
+        return per_frame.screened(data, order, fit) if self.screening and ready else per_frame
 
     def _steps(self, shared: Course, frames: int) -> PieSteps:
         recipe, heat = self.recipe, decayed(COOLING**shared.cooled, shared.status.epoch, self.recipe.decay)
         # A flat object has nothing to teach the probe.
         learns = (shared.status.epoch > 0 or not self.flat) and not self.constraints.fixed_probe
         probe_step = min(recipe.probe_step, recipe.probe_budget / frames) * learns
-        return PieSteps(recipe.object_step * heat, probe_step * heat, recipe.alpha)
+        return PieSteps(recipe.object_step * heat / self.slices, probe_step * heat, recipe.alpha)
 
     def _scheduled(self, shared: Course, status: Status) -> Course:
         """Decide whether the next epoch cools, and whether there is one."""
@@ -143,9 +184,8 @@ class Sweeps(ScanSolver):
             cooled = shared.cooled + 1
             left = recipe.cooling_epochs + 1 - cooled
         else:
-            left = recipe.cooling_epochs + max(
-                4, max(16, recipe.least_epochs) - status.epoch, status.epoch // 4
-            )  # a guess
+            guess = max(4, max(16, recipe.least_epochs) - status.epoch, status.epoch // 4)
+            left = recipe.cooling_epochs + guess
             return replace(shared, status=replace(status, epochs_left=left))
         converged = status.converged if shared.cooled else converged
         return replace(
@@ -165,7 +205,12 @@ class Sweeps(ScanSolver):
 
 
 def rpie(stage: Stage) -> Sweeps:
-    return _sweeps(stage, NEAR_FIELD if stage.grid is None else Recipe(), stage.grid)
+    recipe = NEAR_FIELD if stage.grid is None else Recipe()
+    if (stage.settings.slices or 1) > 1:
+        recipe = THICK
+    elif any(stage.fitting) or (stage.settings.modes or 1) > 1:
+        recipe = recipe._replace(tolerance=0.01, probe_budget=6.0)
+    return _sweeps(stage, recipe, stage.grid)
 
 
 def epie(stage: Stage) -> Sweeps:
@@ -178,4 +223,12 @@ def pie(stage: Stage) -> Sweeps:
 
 def _sweeps(stage: Stage, recipe: Recipe, grid: coarse.Grid | None = None) -> Sweeps:
     recipe = recipe._replace(object_step=recipe.object_step * (stage.settings.step or 1), decay=stage.settings.decay)
-    return Sweeps(recipe=recipe, grid=grid, flat=stage.flat, **stage.common())
+    return Sweeps(
+        recipe=recipe,
+        grid=grid,
+        flat=stage.flat,
+        fitting=stage.fitting,
+        slices=stage.settings.slices or 1,
+        screening=not stage.settings.keep_frames,
+        **stage.common(),
+    )

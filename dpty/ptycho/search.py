@@ -1,0 +1,142 @@
+"""Searches for the probe's defocus and the scan's orientation together, since each hides the other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpty.engine.runners import Runner
+from dpty.ptycho import parallax, probes
+from dpty.ptycho.orientation import FLIP_X, FLIP_Y, SWAP, Orientation
+from dpty.ptycho.trials import GLANCE, Sample
+
+SPREADS = np.arange(-12, 13) * 0.08  # signed beam widths to try, as fractions of the window
+CLEARLY = 0.93  # another geometry must cut the residual by this factor to replace the file's
+GLANCE_EPOCHS, TRIAL_EPOCHS = 4, 14
+
+
+class Candidate(NamedTuple):
+    orientation: Orientation
+    probe: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    sample: Sample
+    amplitude: np.ndarray  # (frame, ky, kx) of the sample, centred
+    position: np.ndarray  # (frame, 2) of the sample, as stated
+    pixel: np.ndarray
+    mean_frame: np.ndarray
+    runner: Runner
+
+    def best(self, known: list[np.ndarray], blind: bool, stated: Orientation | None, turns: bool) -> Candidate:
+        """The best start among `known` probes and, if `blind`, probes from the frames.
+
+        A `stated` orientation is kept. With `turns`, any angle is tried.
+        """
+        own = stated or Orientation()
+        transfer = self.sample.data.frames.optics.transfer
+        if transfer is not None:
+            starts = known + [probes.back_propagated(self.mean_frame, transfer)] * blind
+            others = [Orientation(code) for code in range(1, 8)] if stated is None else []
+            candidates = [Candidate(one, probe) for one in (own, *others) for probe in starts]
+        else:
+            candidates = self._shortlist(own, known, blind)
+            for other in self._rivals(turns) if stated is None else ():
+                candidates += self._shortlist(other, known, blind) + [Candidate(other.twin, probe) for probe in known]
+        if len(candidates) == 1:
+            return candidates[0]
+        residual, found = self._tried(candidates, TRIAL_EPOCHS)
+        best = int(
+            np.argmin(
+                [value / (1 if one.orientation == own else CLEARLY) for value, one in zip(residual, found, strict=True)]
+            )
+        )
+        return found[best]
+
+    def turned(self, start: Candidate, sample: Sample, position: np.ndarray) -> Candidate:
+        """`start` with the angle at which `sample`, at the stated `position`, fits best."""
+        best = start
+        for spacing in np.radians([4, 1.5]):
+            angles = best.orientation.angle + spacing * np.arange(-2, 3)
+            trials = [Candidate(best.orientation._replace(angle=float(angle)), best.probe) for angle in angles]
+            residual, found = self._tried(trials, 10, sample, position)
+            low = int(np.clip(residual.argmin(), 1, 3))
+            curve = np.polyfit(angles[low - 1 : low + 2], residual[low - 1 : low + 2] ** 2, 2)
+            bottom = (
+                np.clip(-curve[1] / (2 * curve[0]), angles[0], angles[-1])
+                if curve[0] > 0
+                else angles[residual.argmin()]
+            )
+            best = Candidate(best.orientation._replace(angle=float(bottom)), found[int(residual.argmin())].probe)
+        return (
+            best
+            if abs(best.orientation.angle) > np.radians(0.3)
+            else best._replace(orientation=Orientation(best.orientation.code))
+        )
+
+    @cached_property
+    def _shadows(self) -> parallax.Shadows:
+        return parallax.find_shadows(self.amplitude, self.position)
+
+    @cached_property
+    def _filling(self) -> float:
+        return probes.filling_curvature(self.mean_frame, self.pixel)
+
+    def _parallax(self, orientation: Orientation) -> tuple[float, float]:
+        """How well shadows agree with this orientation at best, and the curvature at which they do."""
+        curvatures = self._filling * (np.arange(-120, 120) + 0.5) / 100
+        matrix = orientation.applied(np.eye(2), self.pixel).T
+        motion = -(self.mean_frame.shape * self.pixel**2)[:, None] * matrix / curvatures[:, None, None]
+        agreement = self._shadows.agreement(motion)
+        return float(agreement.max()), float(curvatures[agreement.argmax()])
+
+    def _rivals(self, turns: bool) -> list[Orientation]:
+        """The other orientations, up to the twin, that the shadows do not rule out."""
+        rivals = [Orientation(code) for code in (FLIP_X, SWAP, SWAP | FLIP_Y)]
+        angles = np.radians(np.arange(-84, 91, 6)).tolist() if turns else []
+        turned = [[Orientation(code, angle) for angle in angles] for code in (0, FLIP_X) if turns]
+        rivals += [max(group, key=lambda one: self._parallax(one)[0]) for group in turned]
+        scores = {one: self._parallax(one)[0] for one in (Orientation(), *rivals)}
+        return [one for one, score in scores.items() if one != Orientation() and score > 0.6 * max(scores.values())]
+
+    def _shortlist(self, orientation: Orientation, known: list[np.ndarray], blind: bool) -> list[Candidate]:
+        """The starts that deserve a longer trial: a small probe can overfit a short one, and beat the right probe."""
+        informed = [Candidate(orientation, probe) for probe in known]
+        if not blind:
+            return informed
+        curvatures = [self._parallax(orientation)[1], *(self._filling * SPREADS)]
+        starts = informed + [
+            Candidate(orientation, probes.defocused(self.mean_frame, self.pixel, c)) for c in curvatures
+        ]
+        residual, count = self._tried(starts, GLANCE_EPOCHS)[0], len(informed) + 1
+        grid = residual[count:]
+        if residual[:count].min() <= 1.02 * grid.min():
+            return [starts[int(residual[:count].argmin())]]
+        dips = np.flatnonzero((grid <= np.r_[np.inf, grid[:-1]]) & (grid <= np.r_[grid[1:], np.inf]))
+        return starts[:count] + [starts[count + index] for index in dips[grid[dips].argsort()][:3]]
+
+    def _tried(
+        self, candidates: list[Candidate], epochs: int, sample: Sample | None = None, position: np.ndarray | None = None
+    ) -> tuple[np.ndarray, list[Candidate]]:
+        """Each candidate's residual, and the candidate with its refined probe."""
+        trial: Callable[[Any], Any] = partial(
+            _trial, sample or self.sample, self.position if position is None else position, self.pixel, epochs
+        )
+        residual, found = zip(*self.runner.map("trial", trial, candidates), strict=True)
+        return np.array(residual), list(found)
+
+
+def _trial(
+    sample: Sample, position: np.ndarray, pixel: np.ndarray, epochs: int, start: Candidate
+) -> tuple[float, Candidate]:
+    position = start.orientation.applied(position, pixel)
+    if epochs == GLANCE_EPOCHS:
+        attempt = sample.at(np.round(position)).solve(start.probe, epochs, GLANCE)
+    else:
+        attempt = sample.at(position).solve(start.probe, epochs)
+    return attempt.residual, start._replace(probe=attempt.probe)
