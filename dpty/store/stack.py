@@ -62,7 +62,7 @@ class Stack:
             raise InputError(
                 f"Cannot read {self.source}: {error}. It is damaged, or not visible from this machine. "
                 "Copy it again, to a place that every worker can read."
-            ) from error
+            ) from None  # a cause that cannot be pickled would lose this error's type on its way from a worker
         for step in self.steps:
             batch = step(batch)
         return batch
