@@ -8,6 +8,7 @@ import re
 ELECTRON_VOLT = 1.602176634e-19  # J
 PLANCK_TIMES_C = 1.986445857e-25  # J m
 SPEED_OF_LIGHT = 299792458.0  # m/s
+ELECTRON_REST_ENERGY = 8.1871057769e-14  # J
 
 _PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 
@@ -56,6 +57,12 @@ def parse_quantity(value: object, dimension: str) -> float:
     if match is None or not math.isfinite(float(match[1])):
         raise ValueError(f"{value!r} is not a quantity of {dimension}; write it like {_EXAMPLES[dimension]}")
     return float(match[1]) * (unit_size(match[2], dimension) if match[2] else 1.0)
+
+
+def electron_wavelength(voltage: float) -> float:
+    """In metres, with relativity."""
+    energy = voltage * ELECTRON_VOLT
+    return PLANCK_TIMES_C / math.sqrt(energy * (energy + 2 * ELECTRON_REST_ENERGY))
 
 
 def with_prefix(value: float, unit: str) -> str:

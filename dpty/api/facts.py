@@ -11,7 +11,7 @@ from dpty.store.schema import kind_of
 from dpty.units import with_prefix
 
 Facts = dict[str, Any]
-_UNIT_SUFFIXES = ("m", "s", "Hz", "B")
+_UNIT_SUFFIXES = ("m", "s", "Hz", "B", "V", "rad")
 
 
 def facts(dataset: xr.Dataset) -> Facts:

@@ -23,7 +23,7 @@ def scan_facts(scan: xr.Dataset) -> dict[str, Any]:
         "dtype": str(scan.intensity.dtype),
         "masked_pixels": int((scan.mask == 0).sum()) if "mask" in scan else 0,
         "propagation": scan.attrs.get("propagation"),
-        **{f"{name}_m": scan[name].values.tolist() for name in scans.LENGTHS if name in scan},
+        **{f"{name}_{unit}": scan[name].values.tolist() for name, unit in scans.GEOMETRY.items() if name in scan},
         **({"calibration": "none: lengths are in pixels"} if pixel is None else {"pixel_size_m": pixel.tolist()}),
     }
     try:

@@ -4,9 +4,26 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dpty.settings.base import Energy, Length, Lengths, Options, SignedLength, option
+from dpty.settings.base import Counts, Energy, Length, Lengths, Options, SignedLength, flag, option, pair, quantity
+
+
+def _within(low: float, high: float, unit: str, example: str) -> AfterValidator:
+    """Catches a unit that was left out."""
+
+    def check(value: float) -> float:
+        if not low <= value <= high:
+            raise ValueError(f"{value:g} {unit} is out of range; write it with its unit, like {example}")
+        return value
+
+    return AfterValidator(check)
+
+
+Voltage = Annotated[float, quantity("voltage"), _within(1001, 1e7, "V", "300kV")]
+BeamAngle = Annotated[float, quantity("angle"), _within(1e-9, 0.5, "rad", "20mrad")]
+PixelAngle = Annotated[float, quantity("angle"), _within(1e-12, 0.05, "rad", "0.8mrad")]
+Rotation = Annotated[float, quantity("angle"), _within(-6.2832, 6.2832, "rad", "85deg")]
 
 
 class ScanGeometry(Options):
@@ -23,11 +40,28 @@ class ScanGeometry(Options):
     position_unit: str | None = option("Unit of the positions: pixel, m, mm, um, nm.", "UNIT")
     mask: Any = option("File with the detector mask, true or 1 where usable.", "FILE")
     centred: bool | None = option("Zero frequency is in the middle of the frames, not at [0, 0]. Default: detected.")
+    scan_shape: Counts | None = option("Rows and columns of a raster. Default: those of a 4-D array.", "Y,X")
+    scan_step: Lengths | None = option("Of that raster, in place of --positions; y,x if they differ.", "LENGTH")
+    rotation: Rotation | None = option("Of the scan against the detector, from x towards y, such as 85deg.", "ANGLE")
+    voltage: Voltage | None = option("Of an electron beam, such as 300kV, in place of the energy.", "VOLTAGE")
+    angular_pixel: Annotated[tuple[PixelAngle, PixelAngle], BeforeValidator(pair)] | None = option(
+        "Angle per detector pixel, such as 0.8mrad, in place of its size and distance.", "ANGLE"
+    )
+    convergence_angle: BeamAngle | None = option(
+        "Half angle, such as 20mrad. Gives the angle per pixel by the bright-field disc.", "ANGLE"
+    )
+    defocus: SignedLength | None = option("From the focus on to the sample: positive is overfocus.", "LENGTH")
 
     @model_validator(mode="after")
-    def _one_wavelength(self) -> Self:
-        if self.energy and self.wavelength:
-            raise ValueError("Give --energy or --wavelength, not both")
+    def _no_rivals(self) -> Self:
+        for rivals in (
+            ("energy", "wavelength", "voltage"),
+            ("positions", "scan_step"),
+            ("pixel_size", "angular_pixel"),
+        ):
+            given = [flag(name) for name in rivals if getattr(self, name) is not None]
+            if len(given) > 1:
+                raise ValueError(f"Give {given[0]} or {given[1]}, not both")
         return self
 
 

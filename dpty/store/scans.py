@@ -11,10 +11,13 @@ import xarray as xr
 from dpty.errors import InputError
 from dpty.store.schema import AXES, SCAN, make_dataset
 from dpty.store.stack import Stack, source_of
+from dpty.units import electron_wavelength, unit_size
 
 FAR_FIELD, NEAR_FIELD = "far field", "near field"
-LENGTHS = ("wavelength", "distance", "focus_distance", "detector_pixel", "pixel_size")
-_PER_AXIS = ("detector_pixel", "pixel_size")
+LENGTHS = ("wavelength", "distance", "focus_distance", "detector_pixel", "pixel_size", "defocus", "scan_step")
+GEOMETRY = dict.fromkeys(LENGTHS, "m") | {"voltage": "V", "angular_pixel": "rad", "convergence_angle": "rad"}
+_PER_AXIS = ("detector_pixel", "pixel_size", "scan_step", "angular_pixel")
+_SIGNED = ("focus_distance", "defocus")
 
 
 def make_scan(
@@ -25,18 +28,20 @@ def make_scan(
     mask: Any = None,
     probe: Any = None,
     dark: Any = None,
-    **lengths: Any,
+    **geometry: Any,
 ) -> xr.Dataset:
     """A scan, which may still lack positions or geometry.
 
-    `frames` is (..., ky, kx) or (ky, kx, frame); `position` is (frame, 2) as y, x, in `unit`: "m", "pixel", or None
-    if unknown. `lengths` are those of LENGTHS, in metres.
+    `frames` is (..., ky, kx) or (ky, kx, frame); `position` is (frame, 2) as y, x, in `unit`: a length, "pixel",
+    or None if unknown. `geometry` holds those of GEOMETRY, in SI.
     """
     position = None if position is None else tidy_positions(position)
     stack = frames if isinstance(frames, Stack) else frame_stack(frames, None if position is None else len(position))
     variables = {"intensity": (("frame", "ky", "kx"), stack.as_dask(), {"units": "count"})}
     scan = make_dataset(SCAN, variables, {"axis": AXES}, propagation=FAR_FIELD)
-    scan = with_lengths(with_mask(scan, np.ones(stack.shape[1:], bool) if mask is None else mask), **lengths)
+    scan = with_geometry(with_mask(scan, np.ones(stack.shape[1:], bool) if mask is None else mask), **geometry)
+    if len(raster := [stack.source.shape[axis] for axis in stack.axes if stack.source.shape[axis] > 1]) == 2:
+        scan.attrs["scan_shape"] = raster
     if probe is not None:
         scan["probe"] = (("mode", "probe_y", "probe_x"), tidy_probe(probe, stack.shape[1:]))
     if dark is not None:
@@ -92,7 +97,17 @@ def with_positions(scan: xr.Dataset, position: np.ndarray, unit: str | None) -> 
             f"There are {scan.sizes['frame']} frames but {len(position)} positions. Each frame needs one: "
             "check for an interrupted scan, or for positions from another scan."
         )
-    return scan.assign(position=(("frame", "axis"), position, {} if unit is None else {"units": unit}))
+    attrs: dict[str, Any] = {}
+    if unit is not None and unit.lower() in ("pixel", "pixels", "px"):
+        attrs = {"units": "pixel"}
+    elif unit is not None:
+        try:
+            size = unit_size(unit, "length")
+        except ValueError:
+            raise InputError(f"{unit!r} is not a unit of position. Use pixel, m, mm, um, nm or A.") from None
+        # The factor is kept, so that naming the unit again replaces it.
+        position, attrs = position * size, {"units": "m"} | ({} if size == 1 else {"scaled_by": size})
+    return scan.assign(position=(("frame", "axis"), position, attrs))
 
 
 def with_mask(scan: xr.Dataset, mask: Any) -> xr.Dataset:
@@ -106,14 +121,24 @@ def with_dark(scan: xr.Dataset, dark: Any) -> xr.Dataset:
     return scan.assign(dark=(("ky", "kx"), values.astype(np.float32), {"units": "count"}))
 
 
-def with_lengths(scan: xr.Dataset, **lengths: Any) -> xr.Dataset:
-    """A length that is None, zero or NaN is unknown, as files mark it."""
-    for name, given in lengths.items():
+def with_geometry(scan: xr.Dataset, **geometry: Any) -> xr.Dataset:
+    """A value that is None, zero or NaN is unknown, as files mark it. A voltage sets the wavelength."""
+    for name, given in geometry.items():
         values = np.ravel(np.nan if given is None else given).astype(float)
-        if values.size and np.isfinite(values).all() and values.all():
+        if values.size and np.isfinite(values).all() and (values.all() or name == "defocus"):
             dims, value = (("axis",), np.resize(values, 2)) if name in _PER_AXIS else ((), values.mean())
-            scan = scan.assign({name: (dims, value if name == "focus_distance" else np.abs(value), {"units": "m"})})
+            scan = scan.assign({name: (dims, value if name in _SIGNED else np.abs(value), {"units": GEOMETRY[name]})})
+    if geometry.get("voltage") is not None and "voltage" in scan:
+        scan = with_geometry(as_electrons(scan), wavelength=electron_wavelength(float(scan.voltage)))
     return scan
+
+
+def as_electrons(scan: xr.Dataset) -> xr.Dataset:
+    return scan.assign_attrs(radiation="electron")
+
+
+def is_electrons(scan: xr.Dataset) -> bool:
+    return scan.attrs.get("radiation") == "electron"
 
 
 def is_near_field(scan: xr.Dataset) -> bool:
@@ -134,7 +159,8 @@ def missing_geometry(scan: xr.Dataset) -> list[str]:
     """The lengths that the object's pixel size, or the propagation, still needs."""
     if "pixel_size" in scan:
         return [name for name in ("wavelength", "distance") if is_near_field(scan) and name not in scan]
-    return [name for name in ("wavelength", "distance", "detector_pixel") if name not in scan]
+    by_angle = "angular_pixel" in scan and not is_near_field(scan)
+    return [name for name in ("wavelength", "distance", "detector_pixel")[: 1 if by_angle else 3] if name not in scan]
 
 
 def object_pixel(scan: xr.Dataset) -> np.ndarray | None:
@@ -145,6 +171,8 @@ def object_pixel(scan: xr.Dataset) -> np.ndarray | None:
         return scan.pixel_size.values
     if is_near_field(scan):
         return scan.detector_pixel.values / magnification(scan)
+    if "angular_pixel" in scan:
+        return float(scan.wavelength) / (scan.angular_pixel.values * scan.intensity.shape[1:])
     return float(scan.wavelength * scan.distance) / (scan.detector_pixel.values * scan.intensity.shape[1:])
 
 

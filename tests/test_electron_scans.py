@@ -1,0 +1,70 @@
+"""Electron scans in their own terms."""
+
+import numpy as np
+import pytest
+import truth as model
+
+import dpty
+
+WAVELENGTH, ANGLE = 1.96875e-12, 0.8e-3  # at 300 kV, and per pixel
+PIXEL, RADIUS = WAVELENGTH / (64 * ANGLE), 64 * 0.045**0.5  # of the object, and of the model's disc
+GRID = np.indices((9, 11)).reshape(2, -1).T * [6.0, 5.0]
+TERMS = {"voltage": "300kV", "scan_step": (6 * PIXEL, 5 * PIXEL), "defocus": "-20nm"}
+
+
+def turned(degrees):
+    place = (GRID[:, 1] + 1j * GRID[:, 0]) * np.exp(1j * np.radians(degrees))
+    return np.column_stack([place.imag, place.real])
+
+
+@pytest.fixture(scope="module")
+def cube(truth):
+    corner = turned(30) - turned(30).min(0)
+    frames = model.frames_of(truth.object, truth.probe * 0.04, corner)
+    return np.random.default_rng(0).poisson(frames).astype("u2").reshape(9, 11, 64, 64)
+
+
+def test_the_disc_calibrates_a_raster_and_all_survives_a_store(cube, tmp_path):
+    options = TERMS | {"convergence_angle": RADIUS * ANGLE, "rotation": "30deg"}
+    scan = dpty.scan_from_arrays(cube, **options)
+    np.testing.assert_allclose(scan.angular_pixel, ANGLE, rtol=0.01)
+    np.testing.assert_allclose(scan.wavelength, WAVELENGTH, rtol=1e-5)
+    np.testing.assert_allclose(scan.position / PIXEL, turned(30), atol=1e-9)
+    assert (scan.radiation, float(scan.defocus)) == ("electron", pytest.approx(-2e-8))
+    dpty.save(scan, tmp_path / "scan.zarr")
+    for again in ({}, options):
+        assert dpty.open(tmp_path / "scan.zarr", **again).equals(scan)
+    for change, expected in [
+        ({"rotation": "-10deg"}, turned(-10)),
+        ({"scan_step": (12 * PIXEL, 10 * PIXEL)}, 2 * turned(30)),
+    ]:
+        np.testing.assert_allclose(dpty.open(tmp_path / "scan.zarr", **change).position / PIXEL, expected, atol=1e-9)
+
+
+def test_a_stated_calibration_counts_before_the_disc(cube):
+    with pytest.warns(dpty.DataWarning, match=r"--angular-pixel 0\.(79|80)"):
+        scan = dpty.scan_from_arrays(cube, **TERMS, angular_pixel="1mrad", convergence_angle=RADIUS * ANGLE)
+    np.testing.assert_allclose(scan.angular_pixel, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "--convergence-angle or --angular-pixel"),
+        ({"voltage": 300}, "like 300kV"),
+        ({"rotation": 85}, "like 85deg"),
+        ({"convergence_angle": 20}, "like 20mrad"),
+        ({"energy": "300keV"}, "not both"),
+        ({"scan_shape": "10,11"}, "110 positions, but there are 99 frames"),
+        ({"scan_step": None}, "or --scan-step"),
+        ({"position_unit": "nm"}, "its own unit"),
+    ],
+)
+def test_mistakes_are_named(cube, options, message):
+    with pytest.raises(dpty.InputError, match=message):
+        dpty.scan_from_arrays(cube, **TERMS | options)
+
+
+def test_frames_without_a_disc_cannot_calibrate():
+    with pytest.raises(dpty.InputError, match="no whole bright-field disc"):
+        dpty.scan_from_arrays(np.ones((3, 3, 32, 32)), **TERMS, convergence_angle="20mrad")
