@@ -78,7 +78,9 @@ def test_npy_with_side_files_and_options(truth, tmp_path):
     np.save(tmp_path / "frames.npy", truth.frames)
     np.save(tmp_path / "where.npy", (truth.corner * truth.pixel).T * 1e6)
     options = {"energy": "6.19920992keV", "distance": "150 cm", "detector_pixel": "55µm", "position_unit": "um"}
-    assert_same(dpty.open(tmp_path / "frames.npy", positions=tmp_path / "where.npy", **options), truth)
+    scan = dpty.open(tmp_path / "frames.npy", positions=tmp_path / "where.npy", **options)
+    assert_same(scan, truth)
+    assert scan.encoding["files"] == [str(tmp_path / "frames.npy"), str(tmp_path / "where.npy")]
 
 
 def test_shifted_frames_are_centred_with_their_mask():

@@ -12,6 +12,7 @@ from dpty.api.problem import Problem
 from dpty.api.problems import PROBLEMS, problem_of
 from dpty.errors import InputError
 from dpty.formats import read_file
+from dpty.formats.provenance import noting_files
 from dpty.settings import Settings
 from dpty.settings.base import Options, flag
 from dpty.store.destination import claim
@@ -23,7 +24,8 @@ from dpty.store.zarr_io import read_store
 def open(source: Location, **options: Any) -> xr.Dataset:
     """A data file, a store or a result as a dataset whose large arrays stay on disk until they are used.
 
-    `options` add to the file's geometry or replace it, as those of `dpty import` do.
+    `options` add to the file's geometry or replace it, as those of `dpty import` do. `encoding["files"]` lists the
+    absolute paths of all that was read: the source, and then its side files.
     """
     settings = Settings.checked(options)
     dataset = load(source, settings)
@@ -33,6 +35,14 @@ def open(source: Location, **options: Any) -> xr.Dataset:
 
 
 def load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
+    with noting_files() as files:
+        dataset = _load(source, settings)
+    known = dataset.encoding.get("files") or [dataset.encoding.get("source")]
+    dataset.encoding = {**dataset.encoding, "files": [name for name in dict.fromkeys([*known, *files]) if name]}
+    return dataset
+
+
+def _load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
     if isinstance(source, xr.Dataset):
         dataset = source.copy()
     elif isinstance(source, str | os.PathLike):

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dpty.errors import InputError
+from dpty.formats.provenance import note_file
 from dpty.store.sources import Source
 from dpty.units import PLANCK_TIMES_C, unit_size
 
@@ -16,6 +17,7 @@ from dpty.units import PLANCK_TIMES_C, unit_size
 class Container(ABC):
     def __init__(self, path: Path) -> None:
         self.path = path
+        note_file(path)
 
     @property
     @abstractmethod

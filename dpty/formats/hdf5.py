@@ -11,6 +11,7 @@ import numpy as np
 
 from dpty.errors import InputError
 from dpty.formats.container import Container
+from dpty.formats.provenance import note_file
 from dpty.store.sources import Source, read_runs
 
 
@@ -54,6 +55,7 @@ class Hdf5File(Container):
         return getattr(self.file.get(name), "shape", None) is not None
 
     def value(self, name: str) -> np.ndarray:
+        self._check_parts(self.file[name])
         return np.asarray(self.file[name][()])
 
     def source(self, name: str) -> Source:
@@ -79,9 +81,14 @@ class Hdf5File(Container):
     def _check_parts(self, dataset: Any) -> None:
         """HDF5 reads the missing parts of a dataset as zeros, without a word."""
         folder = Path(dataset.file.filename).parent
-        for part in {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else ():
-            if part != "." and not any((folder / place).exists() for place in (part, Path(part).name)):
+        note_file(dataset.file.filename)
+        for part in (
+            sorted({part.file_name for part in dataset.virtual_sources()} - {"."}) if dataset.is_virtual else ()
+        ):
+            found = next((folder / place for place in (part, Path(part).name) if (folder / place).exists()), None)
+            if found is None:
                 raise self._lost(dataset.name, part)
+            note_file(found)
 
     def _lost(self, name: str, other: str) -> InputError:
         return InputError(
