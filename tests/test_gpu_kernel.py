@@ -118,6 +118,13 @@ def test_what_would_be_read_out_of_bounds_is_refused(cuda):
         cuda.back_project(frames, obj, probe, order, np.ones(5), Rule(Step.RAAR, 0.9), probe)
 
 
+def test_what_the_kernel_does_not_model_is_refused(cuda):
+    _, frames, obj, probe, order = posed(cuda, (16, 16), False, False, 1)
+    for more in ({"flux": np.ones(5)}, {"background": np.ones((16, 16))}, {"optics": Optics((16, 16), slices=2)}):
+        with pytest.raises(ValueError, match="models no"):
+            cuda.sweep(replace(frames, **more), obj, probe, order, STEPS)
+
+
 def test_transfers_do_not_grow_with_the_batches_and_leave_frames_and_state_on_the_device():
     moves, counts = stand_in()._moves, []
     with cuda_kernel("stand-in") as cuda:

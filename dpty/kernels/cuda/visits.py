@@ -41,7 +41,7 @@ class Visits:
         self.index, self.corner = on_device(order, np.int32), on_device(frames.corner[order], np.int32)
         self.transfer = None if frames.optics.transfer is None else on_device(frames.optics.transfer, np.complex64)
         self.table = cp.zeros((self.count, 7), np.float32)
-        self.pull = cp.zeros((self.count, 2), np.float32) if locate and frames.shift is not None else None
+        self.pull: Array = cp.zeros((self.count, 2), np.float32) if locate and frames.shift is not None else None
         self.ramps = None
         if frames.shift is not None:
             # Shifts act on the spectrum, so the probe stays there, which saves two FFTs a frame.
@@ -70,12 +70,18 @@ class Visits:
         window, wave = cp.empty((size, 1, *plane), np.complex64), cp.empty(shape, np.complex64)
         levels, terms = cp.empty((size, 2, *plane), np.float32), cp.empty((size, 7, *plane), np.float32)
         launch("gather", shape, self.object, *self._placed(part, beam), window, wave, levels)
-        field = _fft(wave) if transfer is None else _ifft(_fft(wave) * transfer)
+        spectrum = _fft(wave) if transfer is None else _fft(wave) * transfer
+        field = spectrum if transfer is None else _ifft(spectrum)
         how = int(rule.step), float(rule.parameter)
         launch("modulus", shape, field, self.amplitude, self.index[part], *how, state, new_state, terms)
         self.table[part] = terms.sum(axis=(2, 3))
-        change = _ifft(field) if transfer is None else _ifft(_fft(field) * transfer.conj())
-        return Batch(part, ramp, beam, window, levels, change)
+        if transfer is not None:
+            wanted = _fft(field)
+            if self.pull is not None:
+                # The image shifts back as the probe shifts on. Swapping the two spectra gives the minus sign.
+                self._add_pull(part, spectrum, wanted)
+            field = wanted * transfer.conj()
+        return Batch(part, ramp, beam, window, levels, _ifft(field))
 
     def to_probe(self, batch: Batch) -> Array:
         """conj(window) change (batch, mode, y, x), in the domain of `self.probe`. Records the pull, if it is wanted."""
@@ -84,9 +90,7 @@ class Visits:
             return update
         update = _fft(update) * batch.ramp.conj()
         if self.pull is not None:
-            twist = (update.conj() * self.probe).imag
-            for axis, slope in enumerate(self.slopes):
-                self.pull[batch.part, axis] = (twist * slope).sum(axis=(1, 2, 3))
+            self._add_pull(batch.part, update, self.probe)
         return update
 
     def scatter(self, batch: Batch, target: Array, steps: PieSteps | None = None, peaks: Array | None = None) -> None:
@@ -104,6 +108,12 @@ class Visits:
         pull = None if self.pull is None else cp.asnumpy(self.pull).astype(float)
         return Fit(table[:, 0], table[:, 1:4], table[:, 4:], pull)
 
+    def _add_pull(self, part: slice, change: Array, light: Array) -> None:
+        """Add the part of `change` along the derivative of `light` by a shift in y, and in x. Both are spectra."""
+        twist = (change.conj() * light).imag
+        for axis, slope in enumerate(self.slopes):
+            self.pull[part, axis] += (twist * slope).sum(axis=(1, 2, 3))
+
     def _placed(self, part: slice, beam: Array) -> tuple[int, Array, Array, int]:
         """The arguments by which gather and scatter find each frame's window and beam."""
         return self.object.shape[1], self.corner[part], beam, 0 if self.ramps is None else math.prod(beam.shape[1:])
@@ -119,10 +129,12 @@ def _ifft(field: Array) -> Array:
 
 
 def _check(frames: Frames, obj: np.ndarray, probe: np.ndarray, order: np.ndarray, weight: np.ndarray) -> None:
-    """The kernels check no bounds."""
+    """The kernels check no bounds, and would ignore what they do not model."""
     shape, corner = frames.optics.shape, frames.corner[order]
     if probe.shape[1:] != shape or frames.amplitude.shape != (len(frames.corner), *shape):
         raise ValueError(f"The probe has shape {probe.shape}, and the frames {frames.amplitude.shape}.")
+    if frames.optics.slices > 1 or frames.flux is not None or frames.background is not None:
+        raise ValueError("The CUDA kernel models no slices, flux or background.")
     if len(weight) != len(order) or np.any(order < 0):
         raise ValueError("Each visit needs a frame number from 0 up, and a weight.")
     if len(order) and (corner.min() < 0 or np.any(corner.max(0) + shape > obj.shape)):
