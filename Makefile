@@ -21,4 +21,6 @@ format: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+# Only for its schema. Installed in full, it would slow every `dask` command.
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/operator dask-kubernetes
 	touch $@

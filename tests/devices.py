@@ -26,7 +26,6 @@ def stand_in():
 def on_both_devices(metafunc):
     """For pytest_generate_tests: a test that takes `device` runs on the stand-in, and again on a GPU."""
     if "device" in metafunc.fixturenames:
-        metafunc.config.addinivalue_line("markers", "gpu: needs an NVIDIA GPU")
         metafunc.parametrize("device", ["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
 
 

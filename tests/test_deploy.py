@@ -1,14 +1,14 @@
 """The recipes in deploy/: against their schemas, and run where that needs no daemon."""
 
-import importlib.metadata
 import stat
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
 from recipes import DEPLOY, RECONSTRUCT, assert_as_on_threads, environment, make_certificates, run, write_scan
 
-NEEDS = "needs the extra deploy-checks"
+NEEDS = "needs the extra checks"
 SBATCH = DEPLOY / "slurm/reconstruct.sbatch"
 DOCUMENTS = {str(path.relative_to(DEPLOY)): yaml.safe_load(path.read_text()) for path in sorted(DEPLOY.rglob("*.yaml"))}
 JOB = DOCUMENTS["kubernetes/job.yaml"]
@@ -40,11 +40,10 @@ def test_manifests_follow_the_kubernetes_schemas(name):
 
 def test_the_job_follows_the_operators_schema():
     jsonschema = pytest.importorskip("jsonschema", reason=NEEDS)
-    try:
-        files = importlib.metadata.files("dask-kubernetes")
-    except importlib.metadata.PackageNotFoundError:
-        pytest.skip(NEEDS)
-    definition = yaml.safe_load(next(file for file in files if file.match("crds/daskjob.yaml")).read_text())["spec"]
+    operator = Path(sys.prefix, "operator")
+    if not operator.is_dir():
+        pytest.skip("needs the Dask operator's schema, which `make test` installs")
+    definition = yaml.safe_load(next(operator.rglob("crds/daskjob.yaml")).read_text())["spec"]
     (version,) = definition["versions"]
     assert JOB["apiVersion"] == f"{definition['group']}/{version['name']}"
     schema = version["schema"]["openAPIV3Schema"]["properties"]["spec"]

@@ -10,7 +10,7 @@ from devices import cuda_kernel, stand_in
 
 @pytest.fixture(scope="module")
 def cupy():
-    return pytest.importorskip("cupy", reason="needs CuPy: install the extra gpu-checks")
+    return pytest.importorskip("cupy", reason="needs the extra checks")
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_90"])

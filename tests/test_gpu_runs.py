@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import truth as model
 from devices import STAND_IN, cuda_kernel, on_both_devices
-from recipes import ROOT, run
+from recipes import ROOT, run, write_scan
 
 import dpty
 
@@ -18,9 +18,25 @@ def small():
     return model.simulate((32, 32), side=16, spiral=True)
 
 
-@pytest.fixture
-def scan(small):
-    return dpty.scan_from_arrays(small.frames, small.corner * small.pixel, **model.GEOMETRY)
+def scan_of(truth, frames=None, offset=0):
+    frames = truth.frames if frames is None else frames
+    return dpty.scan_from_arrays(frames, (truth.corner + offset) * truth.pixel, **model.GEOMETRY)
+
+
+def known(truth, **more):
+    """Options that skip the search for a start, which runs on the CPU."""
+    return {"probe": truth.probe, "warm_up": False, "tiles": 2, "threads": 1, "device": "gpu"} | more
+
+
+@pytest.fixture(scope="module")
+def rough(small):
+    """A start for comparisons. From a flat object, the phase outside the aperture is that of rounding errors."""
+    return dpty.reconstruct(scan_of(small), **known(small, epochs=2, modes=2, device="cpu"))
+
+
+def assert_alike(found, wanted):
+    difference = np.linalg.norm(found.object - wanted.object) / np.linalg.norm(wanted.object)
+    assert difference < 1e-3
 
 
 @pytest.fixture
@@ -33,25 +49,42 @@ def calls(device, monkeypatch):
         yield passes
 
 
-def test_rpie_is_as_good_as_on_the_cpu(calls, scan, small):
-    found, wanted = (dpty.reconstruct(scan, epochs=20, tiles=2, threads=1, device=one) for one in ("gpu", "cpu"))
-    print(small.error(found), small.error(wanted), model.stored_residual(found, small.frames), small.floor)
+def test_rpie_is_as_good_as_on_the_cpu(calls, small):
+    found, wanted = (dpty.reconstruct(scan_of(small), epochs=20, tiles=2, threads=1, device=d) for d in ("gpu", "cpu"))
     assert len(calls) >= 40
     assert small.error(found) < 1.2 * small.error(wanted)
     assert model.stored_residual(found, small.frames) < 1.1 * small.floor
 
 
-@pytest.mark.parametrize("method", ["drs", "raar", "saf"])
-def test_the_simultaneous_methods_give_the_cpus_result(calls, scan, method):
-    options = {"method": method, "epochs": 3, "tiles": 2, "threads": 1, "modes": 2}
-    found, wanted = (dpty.reconstruct(scan, device=one, **options) for one in ("gpu", "cpu"))
+def test_positions_are_refined(calls, small):
+    jitter = np.random.default_rng(0).normal(0, 0.5, small.corner.shape)
+    found = dpty.reconstruct(scan_of(small, offset=jitter), **known(small, epochs=20, refine_positions=True))
     assert calls
-    assert np.linalg.norm(found.object - wanted.object) < 1e-3 * np.linalg.norm(wanted.object)
+    assert (found.position.values / small.pixel - small.corner).std(0).max() < 0.15
 
 
-def test_a_state_on_the_device_survives_a_checkpoint(calls, scan, tmp_path):
-    options = {"method": "drs", "epochs": 4, "tiles": 2, "threads": 1, "device": "gpu"}
-    output = tmp_path / "result.zarr"
+def test_an_outlying_frame_is_left_out_and_constraints_hold(calls, small):
+    frames = small.frames.copy()
+    frames[40] = np.roll(frames[40], 12, axis=0)
+    options = known(small, epochs=12, amplitude_bounds=(0.2, 1.0), total_variation=1e-3, refine_probe=False)
+    with pytest.warns(dpty.errors.DataWarning, match=r"Left out .* 40\b"):
+        found, wanted = (dpty.reconstruct(scan_of(small, frames), **options | {"device": d}) for d in ("gpu", "cpu"))
+    assert calls
+    assert found.attrs["warnings"] == wanted.attrs["warnings"] != []
+    assert small.error(found) < 1.1 * small.error(wanted)
+    assert np.abs(found.object).max() < 1.001
+
+
+@pytest.mark.parametrize("method", ["drs", "poisson-drs", "apr", "aar", "raar", "ap", "af", "saf"])
+def test_the_simultaneous_methods_give_the_cpus_result(calls, small, rough, method):
+    options = known(small, method=method, epochs=3, probe=rough, object=rough)
+    found, wanted = (dpty.reconstruct(scan_of(small), **options | {"device": one}) for one in ("gpu", "cpu"))
+    assert calls
+    assert_alike(found, wanted)
+
+
+def test_a_state_on_the_device_survives_a_checkpoint(calls, small, tmp_path):
+    scan, options, output = scan_of(small), known(small, method="drs", epochs=4), tmp_path / "result.zarr"
     epochs = dpty.iterate(scan, output=output, checkpoint_every=1e-6, **options)
     next(epochs), next(epochs)
     epochs.close()
@@ -61,15 +94,28 @@ def test_a_state_on_the_device_survives_a_checkpoint(calls, scan, tmp_path):
     assert 0 < shorter < len(calls) - shorter
 
 
+def test_what_needs_the_cpu_is_refused(calls, small):
+    scan = scan_of(small)
+    for more in ({"fit_flux": True}, {"fit_background": True}, {"slices": 2, "thickness": 1e-6}):
+        with pytest.raises(dpty.InputError, match="on the CPU"):
+            dpty.reconstruct(scan, **known(small, **more))
+    fitted = dpty.reconstruct(scan, **known(small, epochs=3, fit_flux=True, device="cpu"))
+    with pytest.raises(dpty.InputError, match="on the CPU"):
+        dpty.reconstruct(scan, object=fitted, epochs=1, threads=1, device="gpu")
+    assert not calls
+
+
 def test_two_gpus_get_a_worker_each(tmp_path, small):
-    path = model.write_cxi(tmp_path / "scan.cxi", small)
-    np.save(tmp_path / "probe.npy", small.probe)
-    words = "reconstruct scan.cxi -o result.zarr --device gpu --method drs --epochs 2 --tiles 2 --probe probe.npy"
-    done = run(["dpty", *words.split()], tmp_path, PYTHONPATH=f"{STAND_IN}:{ROOT}", CUDA_VISIBLE_DEVICES="0,1")
+    write_scan(tmp_path, small)
+    options = known(small, epochs=2, device="cpu")
+    start = dpty.reconstruct(tmp_path / "scan.cxi", output=tmp_path / "start.zarr", **options)
+    words = "reconstruct scan.cxi -o result.zarr --device gpu --method drs --epochs 2 --tiles 2 --object start.zarr"
+    command = ["dpty", *words.split(), "--no-warm-up"]
+    done = run(command, tmp_path, PYTHONPATH=f"{STAND_IN}:{ROOT}", CUDA_VISIBLE_DEVICES="0,1")
     assert done.returncode == 0, done.stderr
     assert "Dask dashboard" in done.stderr
-    wanted = dpty.reconstruct(path, method="drs", epochs=2, tiles=2, probe=small.probe).object
-    assert np.linalg.norm(dpty.open(tmp_path / "result.zarr").object - wanted) < 1e-3 * np.linalg.norm(wanted)
+    wanted = dpty.reconstruct(tmp_path / "scan.cxi", **options | {"method": "drs", "probe": None, "object": start})
+    assert_alike(dpty.open(tmp_path / "result.zarr"), wanted)
 
 
 def test_the_flag_without_cupy_is_a_clear_error(cli, tmp_path, small, monkeypatch):

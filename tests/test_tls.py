@@ -12,9 +12,17 @@ import pytest
 import yaml
 from distributed import rpc
 from distributed.comm import CommClosedError
-from recipes import RECONSTRUCT, assert_as_on_threads, environment, make_certificates, run, write_scan
+from recipes import RECONSTRUCT, assert_as_on_threads, environment, make_certificates, write_scan
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+def tls_of(config):
+    return yaml.safe_load(config.read_text())["distributed"]["comm"]["tls"]
+
+
+def configured(tls):
+    return dask.config.set({f"distributed.comm.tls.{name}": value for name, value in tls.items()})
 
 
 @pytest.fixture(scope="module")
@@ -34,12 +42,12 @@ def cluster(tmp_path_factory):
         yield json.loads(contact.read_text())["address"], config
 
 
-def test_a_run_over_tls_gives_the_local_result(cluster, tmp_path, truth):
+def test_a_run_over_tls_gives_the_local_result(cluster, cli, tmp_path, truth):
     address, config = cluster
     assert address.startswith("tls://127.0.0.1:")
     write_scan(tmp_path, truth)
-    done = run(["dpty", "reconstruct", *RECONSTRUCT, "--scheduler", address], tmp_path, DASK_CONFIG=config)
-    assert done.returncode == 0, done.stderr
+    with configured(tls_of(config)):
+        cli("reconstruct", *RECONSTRUCT, "--scheduler", address)
     assert_as_on_threads(tmp_path)
 
 
@@ -68,9 +76,8 @@ def test_dpty_explains_that_it_was_turned_away(cluster, cli, tmp_path, truth, mi
     if mistake == "no TLS":
         address = address.replace("tls:", "tcp:")
     else:
-        settings = yaml.safe_load(make_certificates(tmp_path / "other").read_text())["distributed"]["comm"]["tls"]
-        settings = {"client": settings["client"], "ca-file": str(config.with_name("ca.pem"))}
-    with dask.config.set({f"distributed.comm.tls.{name}": value for name, value in settings.items()}):
+        settings = tls_of(config) | {"client": tls_of(make_certificates(tmp_path / "other"))["client"]}
+    with configured(settings):
         refused = cli("reconstruct", *RECONSTRUCT, "--scheduler", address, status=2)
     assert "Cannot reach a Dask scheduler" in refused.output
     assert not (tmp_path / "result.zarr").exists()

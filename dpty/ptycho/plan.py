@@ -73,6 +73,8 @@ class Plan:
             raise InputError(f"{self.tiles} tiles are more than the {len(self.scan.position)} frames. Lower --tiles.")
         if start.object is None:
             return
+        if settings.device == "gpu" and start.flux is not None:
+            raise InputError("The starting result has fluxes, which work only on the CPU. Give only its --probe.")
         layout = start.layout(self.scan.position, self.scan.optics.shape, None, 0)
         fits = len(layout.corner) == len(self.scan.position) and np.all(
             layout.corner.max(0) + layout.window <= layout.extent
