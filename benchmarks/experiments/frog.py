@@ -71,9 +71,9 @@ def noise_series(out, trials, stride=4, levels=(10, 20, 30, 40)):
 
 
 def run(out, quick):
-    trials = 3 if quick else 30
+    trials, few = (3, 3) if quick else (30, 10)
     with threadpool_limits(1):
         successes(trials)
-        start_errors(trials)
-        noise_series(out, 3 if quick else 10)
-        successes(trials, (4,) if quick else (1, 2, 4, 6, 8), (0.1, 0.3))
+        start_errors(few)
+        noise_series(out, few)
+        successes(few, (4,) if quick else (1, 2, 4, 6, 8), (0.1, 0.3))

@@ -5,23 +5,23 @@ from experiments.matrix_trials import trials
 
 from dpty.plots.parts import panels
 
-# Measurements, true sparsity, the sparsity told, and the paper's figure.
+# Measurements, true sparsity, the sparsity told, trials, and the paper's figure.
 CASES = (
-    (500, 10, 10, "79 steps"),
-    (700, 10, 10, "100%"),
-    (1000, 10, 10, "100%, 69 steps"),
-    (500, 10, 32, "about 90%, 123 steps"),
-    (1000, 10, 32, "90 steps"),
+    (500, 10, 10, 20, "79 steps"),
+    (700, 10, 10, 100, "100%"),
+    (1000, 10, 10, 20, "100%, 69 steps"),
+    (500, 10, 32, 100, "about 90%, 123 steps"),
+    (1000, 10, 32, 20, "90 steps"),
 )
 TOLD, TRUE, SNR = (10, 20, 32, 50, 100), (10, 25, 50, 75, 100), (5, 10, 20, 30, 40)
 
 
 def run(out, quick):
-    count = 10 if quick else 100
-    print(f"SWF, of {count}: recovered to 1e-5, those at the first start, and their mean steps to a residual of 1e-5")
-    for m, k, told, paper in CASES:
-        print(f"  m {m:4}  k {k}  told {told}: {recovery(count, m, k, told)}   paper: {paper}")
-    count = 3 if quick else 20
+    print("SWF: recovered to 1e-5, those at the first start, and their mean steps to a residual of 1e-5")
+    for m, k, told, most, paper in CASES:
+        count = 10 if quick else most
+        print(f"  m {m:4}  k {k}  told {told}, of {count}: {recovery(count, m, k, told)}   paper: {paper}")
+    count = 3 if quick else 10
     figure, (left, middle, right) = panels(1, 3)
     series = (
         (left, "sparsity told (k = 10, m = 1000)", TOLD, [recovery(count, 1000, 10, told) for told in TOLD], 95),
