@@ -104,6 +104,12 @@ def test_methods(options, stride, most):
     assert result.sizes["epoch"] == options.get("epochs", result.sizes["epoch"])
 
 
+@pytest.mark.parametrize("geometry", ["pg", "sd", "thg", "xfrog", "xfrog-pg"])
+def test_bsga_in_other_geometries(geometry):
+    result = dpty.reconstruct(gridded(geometry, INDEX[::2] * STEP), method="bsga", epochs=100)
+    assert model.error(result) < 0.02
+
+
 def test_uneven_and_missing_delays_and_masked_pixels():
     rng = np.random.default_rng(2)
     delay = np.sort(rng.uniform(-300, 300, 45))

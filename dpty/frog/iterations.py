@@ -21,7 +21,7 @@ MOST_EPOCHS = 3000
 PATIENCE, COOLING_EPOCHS = 40, 40  # epochs without gain before the step shrinks, and from then to the end
 ROW_STEP, SAMPLE_STEP = 0.7, 0.2  # the paper's 0.6 for blocks of samples overflows
 PAPER_MU = 80.0
-FAR = 0.2  # above this residual, row steps are doubled, which carries them over local minima
+FAR = 0.2  # above this residual, SHG's row steps are doubled, which carries them over local minima
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,12 @@ class Bsga(Iteration):
     def epoch(self, trace: Trace, shared: Iterate, rng: np.random.Generator, step: float) -> tuple[np.ndarray, float]:
         field, mu, (count, size) = shared.field, shared.mu, trace.intensity.shape
         far = not shared.cooling and (1, *shared.status.residuals)[-1] > FAR
+        doubled = far and self.geometry == SHG and self.recipe.sampling == "rows"
         for row in rng.permutation(count).tolist():
             if self.recipe.sampling == "rows":
                 gradient = np.add(*trace.gradients(field, row, trace.weight[row], mu))
                 curvature = self.geometry.stiffness * np.abs(field).max() ** (2 * self.geometry.order - 2)
-                rate = ROW_STEP * (2 if far else 1) / curvature
+                rate = ROW_STEP * (2 if doubled else 1) / curvature
             else:
                 drawn = np.zeros((count, size))
                 drawn.flat[rng.choice(drawn.size, size, replace=False)] = 1
@@ -106,7 +107,8 @@ class Bsga(Iteration):
             if mu and np.linalg.norm(gradient) < 0.5 * mu * shared.norm:
                 mu *= 0.3
             field = field - step * rate * gradient
-        return field, mu
+        # A doubled step overshoots near zero delay, and a field that is too strong would then grow without end.
+        return trace.scaled(field) if doubled else field, mu
 
 
 class Ptychographic(Iteration):
