@@ -40,7 +40,9 @@ class MatrixRun:
         self.solver, self.first = method.prepare(self.blocks, settings, given)
 
     def epochs(self) -> Iterator[tuple[Status, Moment]]:
-        problem, engine, seen = self.problem, self.blocks.engine, 0
+        problem, engine = self.problem, self.blocks.engine
+        saved = engine.runner.checkpoints
+        seen = saved.latest["epoch"] if saved and saved.latest else 0  # a resumed run has no estimates of those
         solver: Solver = self.solver
         if self.tiles == 1:
             work = problem.count * (128 if problem.operator else problem.unknowns)
