@@ -7,10 +7,15 @@ from dpty.errors import DataWarning, InputError, Interrupted, RunError
 from dpty.version import __version__
 
 if TYPE_CHECKING:
+    from dpty.api.coded_simulation import simulate_coded_scan
+    from dpty.api.export import export
+    from dpty.api.measurements import measurements_from_arrays
     from dpty.api.opening import open, save
     from dpty.api.reconstruction import iterate, reconstruct
     from dpty.api.scan_geometry import scan_from_arrays
     from dpty.api.simulation import object_error, simulate_scan
+    from dpty.api.trace_axes import trace_from_arrays
+    from dpty.api.trace_simulation import simulate_trace
 
 __all__ = [
     "DataWarning",
@@ -18,13 +23,18 @@ __all__ = [
     "Interrupted",
     "RunError",
     "__version__",
+    "export",
     "iterate",
+    "measurements_from_arrays",
     "object_error",
     "open",
     "reconstruct",
     "save",
     "scan_from_arrays",
+    "simulate_coded_scan",
     "simulate_scan",
+    "simulate_trace",
+    "trace_from_arrays",
 ]
 
 # Imported on first use, so that `dpty --help` does not wait for xarray and Dask.
