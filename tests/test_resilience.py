@@ -161,7 +161,9 @@ def test_workers_may_die_join_and_retire(store, tmp_path, method):
             store, client=client, method=method, output=tmp_path / "out.zarr", checkpoint_every=1, **RUN
         ):
             if epoch.number == 8:
-                os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+                # One worker, or all at once.
+                for pid in sorted(client.run(os.getpid).values())[: 1 if method == "drs" else 2]:
+                    os.kill(pid, signal.SIGKILL)
             elif epoch.number == 16:
                 client.wait_for_workers(2)  # the dead one's successor
             elif epoch.number == 22:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dpty.api.measurements import operator_of
-from dpty.api.problem import Problem, check_method
+from dpty.api.problem import Problem
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
 from dpty.errors import InputError, warn
@@ -23,6 +23,7 @@ from dpty.matrix.rows import double, working_type
 from dpty.matrix.run import MatrixRun
 from dpty.matrix.solvers import METHODS
 from dpty.settings import Settings
+from dpty.settings.base import check_method
 from dpty.settings.common import Flow, Splitting
 from dpty.settings.matrices import MatrixSolving
 from dpty.store.matrices import is_vector, tidy_intensity

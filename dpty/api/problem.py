@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import xarray as xr
@@ -12,7 +12,7 @@ from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
 from dpty.errors import InputError
 from dpty.settings import Settings
-from dpty.settings.base import Options, suggestion
+from dpty.settings.base import Options
 
 
 class Problem(ABC):
@@ -50,8 +50,3 @@ class Problem(ABC):
 
     @abstractmethod
     def result(self, status: Status, state: Any) -> xr.Dataset: ...
-
-
-def check_method(name: str, known: Collection[str], kind: str) -> None:
-    if name not in known:
-        raise InputError(f"A {kind} has no method {name!r}.{suggestion(name, known)} Choose from {', '.join(known)}.")

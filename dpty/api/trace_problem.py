@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dpty.api import trace_checks, trace_inputs
-from dpty.api.problem import Problem, check_method
+from dpty.api.problem import Problem
 from dpty.api.trace_axes import apply_axes
 from dpty.api.trace_facts import result_facts, trace_facts
 from dpty.api.trace_result import TRACE_DIMS, SeriesTraces, carrier_of, pulses_dataset, trace_image
@@ -23,6 +23,7 @@ from dpty.frog.preparation import prepare
 from dpty.frog.retrieval import METHODS, conclude
 from dpty.frog.solver import InOneTask, Tile, default_tile_count, split
 from dpty.settings import Settings
+from dpty.settings.base import check_method
 from dpty.settings.common import Flow
 from dpty.settings.traces import TraceAxes, TraceSolving
 from dpty.store.schema import TRACE

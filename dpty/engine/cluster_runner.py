@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from distributed import KilledWorker
+from distributed import KilledWorker, SchedulerPlugin
+from tornado.ioloop import PeriodicCallback
 
 from dpty.engine import interrupts
 from dpty.engine.memory import Budget
@@ -19,6 +21,24 @@ from dpty.errors import InputError, RunError
 WAIT_FOR_WORKERS = 600  # seconds; a batch queue may take a while
 ROLL_CALL = 2  # seconds between looks at which workers there are
 TOPIC = "dpty"
+
+
+class Rescue(SchedulerPlugin):
+    """Starts tasks that became ready while no worker ran. Dask leaves those to the workers they preferred, for ever."""
+
+    name, idempotent = "dpty-rescue", True
+
+    async def start(self, scheduler: Any) -> None:
+        def rescue() -> None:
+            stranded = {task.key: "processing" for task in scheduler.unrunnable if task.loose_restrictions}
+            if stranded and scheduler.running:
+                scheduler.transitions(stranded, unique(self.name))
+
+        self.timer = PeriodicCallback(rescue, 1000)
+        self.timer.start()
+
+    async def close(self) -> None:
+        self.timer.stop()
 
 
 class ClusterRunner(Runner):
@@ -34,6 +54,8 @@ class ClusterRunner(Runner):
         threads = max((worker["nthreads"] for worker in workers), default=1)
         super().__init__(Budget(min(limits, default=float("inf")), len(self.workers), threads, cluster=True))
         self.announced = 0.0
+        with _explained():
+            client.register_plugin(Rescue())
 
     def submit(self, graph: Graph, keys: list[Hashable], homes: dict[Hashable, float] | None = None) -> list[Handle]:
         if time.monotonic() - self.counted > ROLL_CALL:
@@ -51,23 +73,11 @@ class ClusterRunner(Runner):
             return self.client.get(layered, keys, sync=False)
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
-        try:
+        with _explained():
             for handle in handles:
                 while not _ends_soon(handle):
                     self._roll_call()
             return self.client.gather(handles)
-        except (InputError, RunError, MemoryError, OSError):
-            raise
-        except KilledWorker as error:
-            raise RunError(
-                f"Several workers died while running {error.task}, most likely for lack of memory. "
-                "Give them more, or use more --tiles; --resume continues from the last checkpoint."
-            ) from error
-        except Exception as error:
-            raise RunError(
-                f"The cluster failed: {type(error).__name__}: {error}. Check that its scheduler still runs, and that "
-                "it and every worker have this version of dpty; --resume continues from the last checkpoint."
-            ) from error
 
     def announce(self, name: str, status: Status) -> None:
         if status.residuals and (status.done or time.monotonic() - self.announced > 1):
@@ -89,6 +99,24 @@ class ClusterRunner(Runner):
         elif self.counted - self.staffed > WAIT_FOR_WORKERS or interrupts.requested.is_set():
             raise RunError("The cluster has no workers. Start some, and run again with --resume.")
         return bool(present)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RunError, MemoryError, OSError):
+        raise
+    except KilledWorker as error:
+        raise RunError(
+            f"Several workers died while running {error.task}, most likely for lack of memory. "
+            "Give them more, or use more --tiles; --resume continues from the last checkpoint."
+        ) from error
+    except Exception as error:
+        raise RunError(
+            f"The cluster failed: {type(error).__name__}: {error}. Check that its scheduler still runs, and that "
+            "it and every worker have this version of dpty; --resume continues from the last checkpoint."
+        ) from error
 
 
 def _ends_soon(future: Any) -> bool:

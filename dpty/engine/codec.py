@@ -15,26 +15,13 @@ def dump(value: Any, file: IO[bytes]) -> None:
     arrays: list[np.ndarray] = []
 
     def encode(item: Any) -> Any:
-        if isinstance(item, np.generic | complex) or hasattr(item, "shape") and hasattr(item, "dtype"):  # noqa: RUF021
+        if isinstance(item, complex) or hasattr(item, "dtype"):
             arrays.append(item.get() if hasattr(item, "get") else np.asarray(item))  # `get` leaves a GPU
-            return {
-                "array" if not np.isscalar(item) else "scalar" if isinstance(item, np.generic) else "complex": len(
-                    arrays
-                )
-                - 1
-            }
+            kind = "scalar" if isinstance(item, np.generic) else "complex" if isinstance(item, complex) else "array"
+            return {kind: len(arrays) - 1}
         if is_dataclass(item) or hasattr(item, "_fields") or isinstance(item, Enum):
-            parts = (
-                {"value": item.value}
-                if isinstance(item, Enum)
-                else {name: getattr(item, name) for name in _names(item)}
-            )
-            return {
-                "class": [
-                    f"{type(item).__module__}:{type(item).__qualname__}",
-                    {k: encode(v) for k, v in parts.items()},
-                ]
-            }
+            parts = {name: encode(getattr(item, name)) for name in _names(item)}
+            return {"class": [f"{type(item).__module__}:{type(item).__qualname__}", parts]}
         if isinstance(item, tuple | list | dict):
             return {type(item).__name__: [encode(part) for part in (item.items() if isinstance(item, dict) else item)]}
         return item
@@ -60,6 +47,8 @@ def load(file: IO[bytes]) -> Any:
 
 
 def _names(record: Any) -> list[str]:
+    if isinstance(record, Enum):
+        return ["value"]
     return [field.name for field in fields(record)] if is_dataclass(record) else list(record._fields)
 
 

@@ -86,7 +86,7 @@ class PerFrame:
 
 
 def affine_fit(stated: np.ndarray, refined: np.ndarray) -> dict[str, float]:
-    """How refined positions (frame, 2) follow from the stated ones: rotation (rad, from x towards y), scale and shear."""
+    """How refined positions (frame, 2) follow from stated ones: rotation (rad, from x towards y), scale and shear."""
     stated, refined = stated - stated.mean(0), refined - refined.mean(0)
     matrix = np.eye(2) + np.linalg.lstsq(stated, refined - stated, rcond=1e-6)[0].T
     angle = np.arctan2(matrix[0, 1] - matrix[1, 0], np.trace(matrix))
