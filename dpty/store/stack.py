@@ -59,10 +59,13 @@ class Stack:
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each codec has its own
+            batch, cause = None, str(error)
+        # Raised out here: a context that cannot be pickled would lose this error's type on its way from a worker.
+        if batch is None:
             raise InputError(
-                f"Cannot read {self.source}: {error}. It is damaged, or not visible from this machine. "
+                f"Cannot read {self.source}: {cause}. It is damaged, or not visible from this machine. "
                 "Copy it again, to a place that every worker can read."
-            ) from None  # a cause that cannot be pickled would lose this error's type on its way from a worker
+            )
         for step in self.steps:
             batch = step(batch)
         return batch
