@@ -29,8 +29,9 @@ if __name__ == "__main__":
                 result = dpty.reconstruct(folder / "series.zarr", client=client, output=folder / f"{workers}.zarr")
                 seconds.append(time.perf_counter() - start)
             fields.append(result.field.values)
+            writing = seconds[-1] - result.attrs["seconds"]
             print(
-                f"{workers} workers: {seconds[-1]:.1f} s, of which {seconds[-1] - result.attrs['seconds']:.1f} s writing; "
+                f"{workers} workers: {seconds[-1]:.1f} s, of which {writing:.1f} s writing; "
                 f"{int(result.valid.sum())} of {shots} valid",
                 flush=True,
             )

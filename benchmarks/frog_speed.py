@@ -60,6 +60,8 @@ if __name__ == "__main__":
     rivals = given.copra if find_spec("pypret") else 0
     threadpool_limits(1)
     default(dpty.simulate_trace(size=given.size))  # loads the compiled code
+    if rivals:
+        copra(dpty.simulate_trace(size=64))  # and compiles its own
     for noise in (0, 0.01):
         ours, theirs = [], []
         for n, product in enumerate(np.random.default_rng(given.seed).uniform(2, 5, given.pulses)):
