@@ -5,6 +5,7 @@ import pytest
 import trace_truth as model
 
 import dpty
+from dpty.api import trace_result
 from dpty.frog import fast
 from dpty.frog.geometry import GEOMETRIES
 from dpty.frog.model import ALL, Trace
@@ -192,6 +193,14 @@ def test_a_series_flags_bad_shots_and_does_not_depend_on_workers(client, tmp_pat
     dpty.export(there, tmp_path / "shots.csv")
     table = np.genfromtxt(tmp_path / "shots.csv", delimiter=",", names=True)
     np.testing.assert_allclose(table["fwhm_fs"], there.fwhm * 1e15)
+
+
+def test_storing_a_series_draws_each_trace_once(tmp_path, monkeypatch):
+    drawn, draw = [], trace_result.trace_image
+    monkeypatch.setattr(trace_result, "trace_image", lambda *given: drawn.append(1) or draw(*given))
+    # More than the 1 MiB that is written in one piece.
+    dpty.reconstruct(dpty.simulate_trace(shots=17), epochs=2, output=tmp_path / "out.zarr")
+    assert len(drawn) == 2 * 17
 
 
 def _twins(field):

@@ -99,6 +99,10 @@ def source_of(array: Any) -> Source:
     return MemorySource(tuple(array.shape), array.dtype, array)
 
 
+def is_stack(variable: Any) -> bool:
+    return variable.chunks is not None and variable.data.name in _BY_DASK_NAME
+
+
 def stack_of(variable: Any) -> Stack:
     """The stack behind an xarray variable. One that was changed since it was opened is read through Dask."""
     known = _BY_DASK_NAME.get(getattr(variable.data, "name", ""))

@@ -14,7 +14,7 @@ from dpty.errors import InputError
 from dpty.store.locations import file_system
 from dpty.store.schema import SCHEMAS, kind_of
 from dpty.store.sources import ZarrSource
-from dpty.store.stack import BLOCK_BYTES, Stack, stack_of
+from dpty.store.stack import BLOCK_BYTES, Stack, is_stack, stack_of
 
 CHUNK_BYTES = 2**20
 BLOCK = 1024  # pixels along each side of an image's chunk
@@ -57,7 +57,8 @@ def write_store(dataset: xr.Dataset, location: str, entries_per_chunk: int | Non
     attrs = {**_plain(dataset.attrs), "complete": False, EVERY_CHUNK: True}
     group = zarr.create_group(location, zarr_format=3, attributes=attrs)
     for name, variable in dataset.variables.items():
-        if name == bulk:
+        # Through Dask, each entry of a stack would cost a whole block of them.
+        if name == bulk or is_stack(variable):
             _write_stack(group, str(name), variable, entries_per_chunk)
         else:
             _write_variable(group, str(name), variable)
