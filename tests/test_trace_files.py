@@ -1,6 +1,7 @@
 """Every way to save one trace reads as that trace, or gives a message."""
 
 import json
+import re
 from pathlib import Path
 
 import h5py
@@ -70,6 +71,14 @@ def test_units_that_are_assumed_are_warned_of(tmp_path):
     check(dpty.open(tmp_path / "table", delay_unit="fs", spectral_unit="nm"))
 
 
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_decimal_commas_in_the_top_row_alone(tmp_path, separator):
+    text = table(CORNER, 2 * DELAY, separator=separator).replace(".", ",")
+    (tmp_path / "table").write_text(re.sub(r";(\d\d)(\d{3})\b", ";\\1\xa0\\2", text), encoding="utf-8")
+    trace = dpty.open(tmp_path / "table")
+    check(trace.assign_coords(delay=trace.delay / 2))
+
+
 def test_side_files(tmp_path):
     np.savetxt(tmp_path / "matrix", COUNTS.T)
     np.savetxt(tmp_path / "delays", DELAY / 1000, header="delay (ps)")
@@ -119,11 +128,14 @@ def test_images(tmp_path):
         (FIVE[:-200], "truncated"),
         (table(CORNER)[:-100], "Line 49"),
         (FIVE.replace("\t100\t", "\tl00\t", 1), "Line 2"),
+        (table(CORNER).replace("422.5", "#DIV/0!"), "Line 1"),
+        (table(CORNER).replace("422.5", "nan"), "finite numbers"),
+        ("t\tI\tphase\n(2)\t0.5\t(1)\n0\t1\t0\n2\t0.5\t1\n", "Line 2"),
         ("1,234;2,345;3\n" * 9, "thousands"),
         ("Dear colleague,\nno data today.\n", "no format"),
         (lines(COUNTS), "--delay-step"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_bad_text(tmp_path, text, message):
     (tmp_path / "bad").write_text(text)

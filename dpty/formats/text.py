@@ -15,9 +15,11 @@ from dpty.formats.whole_files import ArrayFile
 
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _SPELLINGS = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
-_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#(?![A-Z/]+[!?]?(?:[,;\t]|$))|%|//|!).*")
+_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#(?![A-Z][A-Z/0]*[!?]?(?:[,;\t]|$))|%|//|!).*")
 _NUMERIC_START = re.compile(r"""[\s,;|"']*[-+]?[.,]?\d[-+\d.,eE]*["']?(?:[\s,;|]+["']?[-+.,\d]|[\s,;|]*$)""")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})+([.,]\d*)?")
+_NUMBER_LIKE = re.compile(r"\(?[-+]?[.,]?\d[-+\d.,eE]*\)?")
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 
 
@@ -50,7 +52,7 @@ class TextFile(ArrayFile):
         lines = decoded(path.read_bytes()).translate(_SPELLINGS).splitlines()
         bare = [_COMMENT.sub("", line) if re.search("[#%/!]", line) else line for line in lines]
         numeric = [n for n, line in enumerate(bare) if _NUMERIC_START.match(line)]
-        self.separator, self.decimal_comma = self._dialect([bare[n] for n in numeric])
+        self.separator, self.decimal_comma = self._dialect(_top_axis(bare, numeric) + [bare[n] for n in numeric])
         parsed = {n: self._numbers(self._cells(line)) for n, line in enumerate(bare) if line.strip(' \t,;|"')}
         body = [n for n, numbers in parsed.items() if numbers is not None]
         if not body:
@@ -83,6 +85,11 @@ class TextFile(ArrayFile):
         numbers = self._numbers(cells[-count:]) if len(cells) > count > 2 else None
         if numbers is not None:
             self.rows.insert(0, Row(line + 1, np.append(np.nan, numbers)))
+        elif self.separator and len(cells) == count + 1 > 2 and _mostly_numbers(cells):
+            raise InputError(
+                f"Line {line + 1} of {self.path} is neither labels nor all numbers: {' '.join(cells)[:60]!r}. "
+                "Correct it, or start it with # to skip it."
+            )
         self.labels = "\t".join(cells if numbers is None else cells[:-count])
 
     def _dialect(self, lines: list[str]) -> tuple[str | None, bool]:
@@ -125,6 +132,8 @@ class TextFile(ArrayFile):
             return None
 
     def _number(self, cell: str) -> float:
+        if " " in cell and _SPACED.fullmatch(cell):
+            cell = cell.replace(" ", "")
         if "," in cell and self.decimal_comma:
             whole, _, fraction = cell.rpartition(",")
             grouped = _GROUPED.fullmatch(whole.replace(".", ",")) and "," not in whole
@@ -143,6 +152,18 @@ def _split(line: str, separator: str | None) -> list[str]:
         return [cell.strip("\"',") for cell in line.split()]
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip(" \t\"'") for cell in cells]
+
+
+def _top_axis(lines: list[str], numeric: list[int]) -> list[str]:
+    """The numbers after a table's corner label, which may be the only ones with a decimal mark."""
+    if not numeric or not numeric[0]:
+        return []
+    tail = re.sub(r'^(.*[^-+\s\d.,;|"eE])?[\s,;|"eE]*', "", lines[numeric[0] - 1])
+    return [tail] if all(len(re.findall(r"\d+", line)) >= 8 for line in (tail, lines[numeric[0]])) else []
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells) > len(cells)
 
 
 def _has_digit(cell: str) -> bool:

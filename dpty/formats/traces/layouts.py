@@ -106,8 +106,9 @@ def table_axes(found: Found, delays_are_rows: bool) -> tuple[Axis, Axis]:
 
 
 def _ordered(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return bool(np.all(steps > 0) or np.all(steps < 0))
+    """But for a few gaps, which are refused once it is known to be an axis."""
+    steps = np.diff(values[np.isfinite(values)])
+    return 2 * len(steps) > len(values) - 1 and bool(np.all(steps > 0) or np.all(steps < 0))
 
 
 def _only_matrix(file: Container) -> str:
