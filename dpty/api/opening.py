@@ -37,12 +37,13 @@ def open(source: Location, **options: Any) -> xr.Dataset:
 def load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
     with noting_files() as files:
         dataset = _load(source, settings)
-    known = dataset.encoding.get("files") or [dataset.encoding.get("source")]
+    known = dataset.encoding.get("files") or [name for name in [dataset.encoding.get("source")] if name not in files]
     dataset.encoding = {**dataset.encoding, "files": [name for name in dict.fromkeys([*known, *files]) if name]}
     return dataset
 
 
 def _load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
+    from_file = False
     if isinstance(source, xr.Dataset):
         dataset = source.copy()
     elif isinstance(source, str | os.PathLike):
@@ -52,13 +53,15 @@ def _load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
         elif is_url(location):
             raise InputError(f"There is no Zarr store at {location}. Check the address; other files must be local.")
         else:
-            dataset = read_file(Path(source).expanduser(), settings)
+            dataset, from_file = read_file(Path(source).expanduser(), settings), True
         dataset.encoding["source"] = location
     else:
         raise InputError(
             f"The source must be a path or a dataset, not a {type(source).__name__}. "
             "Wrap arrays with dpty.scan_from_arrays."
         )
+    if settings.dataset and not from_file:
+        raise InputError("--dataset names the frames in a data file, and this scan has its frames. Leave it out.")
     problem = _posed_by(dataset)
     if problem is None:
         return dataset

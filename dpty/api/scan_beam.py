@@ -8,20 +8,21 @@ from scipy import ndimage
 
 from dpty.errors import InputError, warn
 from dpty.ptycho.data import recorded
-from dpty.ptycho.probes import filled
+from dpty.ptycho.probes import centre_and_radius, filled
 from dpty.settings.scans import ScanGeometry
 from dpty.store import scans
 from dpty.store.stack import BLOCK_BYTES, stack_of
 from dpty.units import with_prefix
 
 DISC_FRAMES = 256  # so that the disc shows at a low dose
+CENTRE_FRAMES = 16
 DISC_TOLERANCE = 0.05
 
 
 def mean_frame(scan: xr.Dataset, count: int = 5) -> np.ndarray:
     """(ky, kx) of `count` frames from all over the scan, without the dark frame, and zero where nothing is known."""
     stack = stack_of(scan.intensity)
-    chosen = np.unique(np.linspace(0, stack.shape[0] - 1, count).astype(int))
+    chosen = stack.spread(count)
     total, known = np.zeros(stack.shape[1:]), np.zeros(stack.shape[1:], int)
     for part in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * stack.entry_bytes // BLOCK_BYTES)):
         raw = stack.read(part)
@@ -29,6 +30,38 @@ def mean_frame(scan: xr.Dataset, count: int = 5) -> np.ndarray:
         total += np.where(usable, raw, 0).sum(0, dtype=float)
         known += usable.sum(0)
     return np.maximum(total / np.maximum(known, 1) - np.asarray(scan.get("dark", 0)), 0) * _mask(scan)
+
+
+def bright_in_corners(scan: xr.Dataset) -> bool:
+    if scans.is_near_field(scan):
+        return False
+    light = mean_frame(scan)
+    # The square root keeps a hot pixel from outweighing the beam.
+    centre, radius = centre_and_radius(np.sqrt(light))
+    if not (np.all(np.abs(centre) > 0.375 * np.array(light.shape)) and np.all(radius < 0.28 * np.array(light.shape))):
+        return False
+    # A beam that merely lies near one corner leaves the other three dark.
+    rows, columns = (np.arange(size) < size // 2 for size in light.shape)
+    quarters = [np.sqrt(light[np.ix_(rows == top, columns == left)]).sum() for top in (0, 1) for left in (0, 1)]
+    return bool(min(quarters) > 0.05 * max(quarters))
+
+
+def beam_centre(scan: xr.Dataset) -> np.ndarray | None:
+    """(2,) in pixels: the middle of the bright patch in the mean frame. None if the light forms no such patch."""
+    if scans.is_near_field(scan) or not _mask(scan).any():
+        return None
+    light = filled(mean_frame(scan, CENTRE_FRAMES), _mask(scan))
+    light = np.maximum(light - np.quantile(light, 0.25), 0)
+    smooth = ndimage.uniform_filter(ndimage.median_filter(light, 3), 3)  # without hot pixels
+    if smooth.max() <= 0:
+        return None
+    # Capped, so that uneven light within the beam does not pull the centre aside.
+    weight = np.clip(smooth / smooth.max(), 0.02, 0.2) - 0.02
+    places = np.argwhere(weight > 0)
+    weight = weight[tuple(places.T)]
+    centre = np.average(places, 0, weight)
+    radius = np.sqrt(np.average((places - centre) ** 2, 0, weight))
+    return centre if np.all(radius < 0.2 * np.array(light.shape)) else None
 
 
 def calibrated(scan: xr.Dataset, given: ScanGeometry) -> xr.Dataset:

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dpty.api import scan_beam as beam
+from dpty.api.scan_frames import apply_frames
 from dpty.api.scan_positions import apply_positions
-from dpty.errors import InputError, warn
-from dpty.formats import loose
-from dpty.formats.containers import array_from
-from dpty.ptycho.probes import centre_and_radius
-from dpty.settings.scans import ScanGeometry
+from dpty.errors import InputError
+from dpty.settings.scans import ScanGeometry, ScanReading
 from dpty.store import scans
-from dpty.store.stack import stack_of
 from dpty.units import PLANCK_TIMES_C
 
 _OPTION_FOR = {"wavelength": "--energy or --wavelength", "distance": "--distance", "detector_pixel": "--detector-pixel"}
@@ -29,23 +25,19 @@ def scan_from_arrays(intensity: Any, position: Any = None, *, probe: Any = None,
     `dpty import`, such as mask=, energy=, distance= and detector_pixel=. With a geometry, positions are in metres;
     without one, in object pixels; position_unit= says otherwise. A raster (y, x, ky, kx) takes scan_step= instead.
     """
-    scan = apply_geometry(scans.make_scan(intensity, position, probe=probe), ScanGeometry.checked(geometry))
+    given = ScanReading.checked(geometry)
+    if given.dataset:
+        raise InputError("dataset= names the frames in a file. Leave it out, or use dpty.open.")
+    scan = apply_geometry(scans.make_scan(intensity, position, probe=probe), given)
     pixel_positions(scan)
     return scan
 
 
-def apply_geometry(scan: xr.Dataset, given: ScanGeometry) -> xr.Dataset:
+def apply_geometry(scan: xr.Dataset, given: ScanReading) -> xr.Dataset:
     if scan.intensity.dims[0] != "frame":
         scan = scan.transpose("frame", "ky", "kx", ..., missing_dims="ignore")
     scan = _with_optics(scan, given)
-    if given.mask is not None:
-        own = scan.get("mask", True)
-        scan = scans.with_mask(scan, array_from(given.mask, loose.MASKS, "mask"))
-        if scan.attrs.get("frames_shifted"):
-            scan["mask"] = scan.mask.copy(data=np.fft.fftshift(scan.mask.values))
-        scan["mask"] = scan.mask & own
-    scan = _centred(apply_positions(scan, given), given.centred)
-    return beam.calibrated(scan, given)
+    return beam.calibrated(apply_frames(apply_positions(scan, given), given), given)
 
 
 def pixel_positions(scan: xr.Dataset) -> np.ndarray:
@@ -99,29 +91,3 @@ def _with_optics(scan: xr.Dataset, given: ScanGeometry) -> xr.Dataset:
     if (given.distance or given.detector_pixel) and all(name in scan for name in _OPTION_FOR):
         outdated = ["pixel_size", "angular_pixel"]
     return scan.drop_vars([name for name in outdated if values[name] is None], errors="ignore")
-
-
-def _centred(scan: xr.Dataset, centred: bool | None) -> xr.Dataset:
-    """With zero frequency in the middle. `frames_shifted` records the decision, so that it is made once."""
-    shifted = scan.attrs.get("frames_shifted")
-    if centred is None and shifted is not None:
-        return scan
-    wanted = _bright_in_corners(scan) if centred is None else not centred
-    if wanted != bool(shifted):
-        shift = partial(np.fft.fftshift if wanted else np.fft.ifftshift, axes=(-2, -1))
-        scan = scan.assign(intensity=scan.intensity.copy(data=stack_of(scan.intensity).then(shift).as_dask()))
-        scan = scan.assign({n: scan[n].copy(data=shift(scan[n].values)) for n in ("mask", "dark") if n in scan})
-        if centred is None:
-            warn("The frames have zero frequency at [0, 0], and were centred. --centred keeps them as they are.")
-    return scan.assign_attrs(frames_shifted=wanted)
-
-
-def _bright_in_corners(scan: xr.Dataset) -> bool:
-    if scans.is_near_field(scan):
-        return False
-    light = beam.mean_frame(scan)
-    # The square root keeps a hot pixel from outweighing the beam.
-    centre, radius = centre_and_radius(np.sqrt(light))
-    return bool(
-        np.all(np.abs(centre) > 0.375 * np.array(light.shape)) and np.all(radius < 0.28 * np.array(light.shape))
-    )

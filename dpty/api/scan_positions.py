@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError
-from dpty.formats import loose
-from dpty.formats.containers import array_from
+from dpty.formats.positions import positions_from
 from dpty.ptycho.per_frame import turning
 from dpty.settings.scans import ScanGeometry
 from dpty.store import scans
@@ -20,8 +19,7 @@ def apply_positions(scan: xr.Dataset, given: ScanGeometry) -> xr.Dataset:
     if given.scan_shape:
         scan = scan.assign_attrs(scan_shape=list(given.scan_shape))
     if given.positions is not None:
-        position = scans.tidy_positions(array_from(given.positions, loose.POSITIONS, "positions"))
-        scan = scans.with_positions(scan.drop_vars("scan_step", errors="ignore"), position, None)
+        scan = scans.with_positions(scan.drop_vars("scan_step", errors="ignore"), *positions_from(given.positions))
         scan.attrs.pop("rotation", None)
     elif "scan_step" in scan and (given.scan_step or given.scan_shape or "position" not in scan):
         scan = _on_raster(scan, given)

@@ -24,14 +24,14 @@ from dpty.ptycho.tiles import default_tile_count, split
 from dpty.settings import Settings
 from dpty.settings.common import Flow, Splitting
 from dpty.settings.scan_solving import ScanModel, ScanSolving
-from dpty.settings.scans import ScanGeometry
+from dpty.settings.scans import ScanReading
 from dpty.store import scans
 from dpty.store.schema import SCAN
 from dpty.store.stack import stack_of
 
 
 class ScanProblem(Problem):
-    reading, solving = (ScanGeometry,), (ScanSolving, ScanModel, Splitting, Flow)
+    reading, solving = (ScanReading,), (ScanSolving, ScanModel, Splitting, Flow)
     has_gpu_path = True
 
     def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:

@@ -8,13 +8,22 @@ from pathlib import Path
 import xarray as xr
 
 from dpty.errors import InputError
-from dpty.formats import cxi, loose, matrices, traces
+from dpty.formats import cxi, eiger, emd, empad, fold_slice, loose, matrices, nxcxi, ptyd, ptylab, traces
 from dpty.formats.containers import Container, open_container
+from dpty.formats.folders import read_folder
 from dpty.settings import Settings
 
 # Each returns None for a file that is not its own. The most particular come first.
 READERS: dict[str, Callable[[Container, Settings], xr.Dataset | None]] = {
+    "NXcxi_ptycho": nxcxi.read,
     "CXI": cxi.read,
+    "Eiger": eiger.read,
+    "PtyPy": ptyd.read,
+    "PtyLab": ptylab.read,
+    "fold_slice": fold_slice.read,
+    "py4DSTEM": emd.read,
+    "EMPAD": empad.read,
+    "dataset": loose.read_named,
     "matrix problem": matrices.read,
     "trace": traces.read,
     "arrays": loose.read,
@@ -22,12 +31,14 @@ READERS: dict[str, Callable[[Container, Settings], xr.Dataset | None]] = {
 
 
 def read_file(path: Path, settings: Settings) -> xr.Dataset:
+    if path.is_dir():
+        return read_folder(path, settings).assign_attrs(source_format="folder of frames")
     with open_container(path) as container:
         for name, read in READERS.items():
             if (dataset := read(container, settings)) is not None:
                 return dataset.assign_attrs(source_format=dataset.attrs.get("source_format", name))
-        held = ", ".join(container.names[:8]) or "no arrays"
+        held = container.listing()
     raise InputError(
         f"{path} is in no layout that dpty knows; it holds {held}. "
-        "Load the arrays yourself, and pass them to dpty.scan_from_arrays."
+        "Name the frames with --dataset, or pass the arrays to dpty.scan_from_arrays."
     )

@@ -2,54 +2,84 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError, warn
 from dpty.formats.container import Container, photon_wavelength
+from dpty.formats.containers import named_array
 from dpty.formats.hdf5 import Hdf5File
 from dpty.settings import Settings
-from dpty.store.scans import frame_stack, make_scan
+from dpty.store.scans import NEAR_FIELD, frame_stack, make_scan
 
-DETECTOR, SOURCE = "entry_1/instrument_1/detector_1/", "entry_1/instrument_1/source_1/"
-FRAMES = (DETECTOR + "data", "entry_1/data_1/data")
-TRANSLATIONS = ("entry_1/sample_1/geometry_1/translation", "entry_1/data_1/translation", DETECTOR + "translation")
+DETECTOR, SOURCE, PROCESS = "instrument_1/detector_1/", "instrument_1/source_1/", "process_1/"
+TRANSLATIONS = ("sample_1/geometry_1/translation", "data_1/translation", DETECTOR + "translation")
+NOTED = ("focus_distance", "defocus", "voltage")  # CXI has no place for these, so dpty keeps them with its process
 HAS_SIGNAL, INSIDE_SUPPORT = 0x1000, 0x10000  # the mask bits that are no fault
 DEFAULT_AXES = np.array([[0.0, -1, 0], [-1, 0, 0]])  # the lab directions of a step along rows and along columns
 
 
 def read(file: Container, settings: Settings) -> xr.Dataset | None:
-    if not isinstance(file, Hdf5File) or "entry_1" not in file.file:
+    if not isinstance(file, Hdf5File):
         return None
-    for name in FRAMES:
-        file.check_link(name)
-    frames = file.first(*FRAMES)
-    if frames is None:
-        raise InputError(f"{file.path} is a CXI file with no frames: they belong in {FRAMES[0]} or {FRAMES[1]}.")
-    if "entry_2" in file.file:
-        warn(f"{file.path.name} holds several entries, and only entry_1 is read.")
-    axes, pixel = _detector_axes(file, frames)
-    position = sample_positions(file, file.first(*TRANSLATIONS), axes)
-    corner = file.quantity(DETECTOR + "corner_position")
-    distance = file.quantity(DETECTOR + "distance")
+    entry = chosen_entry(
+        file, [name for name in file.members("/") if re.fullmatch(r"entry_\d+", name)], settings.dataset
+    )
+    if entry is None:
+        return None
+    detector, source = entry + DETECTOR, entry + SOURCE
+    frames = frames_name(file, [detector + "data", entry + "data_1/data"], settings.dataset)
+    axes, pixel = detector_axes(file, detector, frames)
+    position = sample_positions(file, file.first(*(entry + name for name in TRANSLATIONS)), axes)
+    corner = file.quantity(detector + "corner_position")
+    distance = file.quantity(detector + "distance")
     if (distance is None or not distance.all()) and corner is not None:
         distance = corner.ravel() @ np.cross(*axes)
-    wavelength = file.quantity(SOURCE + "wavelength")
+    wavelength = file.quantity(source + "wavelength")
     stack = frame_stack(file.source(frames), None if position is None else len(position))
-    probe = file.optional(SOURCE + "probe")
-    return make_scan(
+    probe = file.optional(source + "probe")
+    own = file.text(entry + PROCESS + "program") == "dpty"
+    scan = make_scan(
         stack,
         position,
         "m",
-        mask=_mask(file),
-        dark=file.optional(DETECTOR + "data_dark"),
+        mask=usable_pixels(file, entry),
+        dark=file.mean_frame(file.first(detector + "data_dark")),
         probe=probe if probe is not None and probe.shape[-2:] == stack.shape[1:] and probe.any() else None,
-        wavelength=photon_wavelength(file.quantity(SOURCE + "energy", "energy"))
+        wavelength=photon_wavelength(file.quantity(source + "energy", "energy"))
         if wavelength is None or not wavelength.all()
         else wavelength,
         distance=distance,
         detector_pixel=pixel,
+        **{name: file.optional(entry + PROCESS + name) for name in NOTED if own},
     )
+    near = own and file.text(entry + PROCESS + "propagation") == NEAR_FIELD
+    return scan.assign_attrs(propagation=NEAR_FIELD) if near else scan
+
+
+def chosen_entry(file: Container, entries: list[str], dataset: str | None) -> str | None:
+    """With its slash: the one that --dataset lies in, or else the first."""
+    if dataset:
+        return next((f"{entry}/" for entry in entries if entry == dataset.partition("/")[0]), None)
+    first = min(entries, key=lambda name: (len(name), name), default=None)
+    if len(entries) > 1:
+        warn(f"{file.path.name} holds several entries, and only {first} is read. --dataset names another.")
+    return first and f"{first}/"
+
+
+def frames_name(file: Hdf5File, places: list[str], dataset: str | None) -> str:
+    if dataset and "/" in dataset:
+        return named_array(file, dataset)
+    image = places[0].partition("/")[0] + "/image_1/data"  # in a result, data_1 links to this
+    for name in places:
+        file.check_link(name)
+        if file.has(name) and not (file.has(image) and file.file[name].dtype.kind == "c"):
+            return name
+    if file.has(image):
+        raise InputError(f"{file.path} holds a reconstructed image, and no frames. Give the scan's own file.")
+    raise InputError(f"{file.path} is a CXI file with no frames: they belong in {places[0]} or {places[-1]}.")
 
 
 def sample_positions(file: Container, name: str | None, axes: np.ndarray) -> np.ndarray | None:
@@ -65,12 +95,12 @@ def sample_positions(file: Container, name: str | None, axes: np.ndarray) -> np.
     return -translation @ axes.T[: translation.shape[1]]
 
 
-def _detector_axes(file: Container, frames: str) -> tuple[np.ndarray, np.ndarray | None]:
+def detector_axes(file: Container, detector: str, frames: str) -> tuple[np.ndarray, np.ndarray | None]:
     """Unit vectors (2, 3) along the frames' axes, and the pixel size (2,) along them."""
-    sizes = [file.quantity(f"{DETECTOR}{axis}_pixel_size") for axis in "yx"]
+    sizes = [file.quantity(f"{detector}{axis}_pixel_size") for axis in "yx"]
     known = [size.mean() for size in sizes if size is not None and size.all()]
     pixel = np.resize(known, 2) if known else None
-    basis = file.quantity(DETECTOR + "basis_vectors")
+    basis = file.quantity(detector + "basis_vectors")
     if basis is None or not basis.any():
         order = slice(None, None, -1 if "x:y" in str(file.attribute(frames, "axes")) else 1)
         return DEFAULT_AXES[order], None if pixel is None else pixel[order]
@@ -82,8 +112,8 @@ def _detector_axes(file: Container, frames: str) -> tuple[np.ndarray, np.ndarray
     return basis / length[:, None], length if length.max() < 0.01 else pixel
 
 
-def _mask(file: Container) -> np.ndarray | None:
-    flags = file.optional(file.first(DETECTOR + "mask", "entry_1/data_1/mask"))
+def usable_pixels(file: Container, entry: str) -> np.ndarray | None:
+    flags = file.optional(file.first(entry + DETECTOR + "mask", entry + "data_1/mask"))
     if flags is None:
         return None
     usable = flags.astype(np.int64) & ~(HAS_SIGNAL | INSIDE_SUPPORT) == 0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import posixpath
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dpty.errors import InputError
 from dpty.formats.container import Container
+from dpty.formats.hdf5_parts import files_behind, lost, open_hdf5
 from dpty.formats.provenance import note_file
 from dpty.store.sources import Source, read_runs
 
@@ -19,21 +21,17 @@ def is_hdf5(head: bytes) -> bool:
     return any(head[start:].startswith(b"\x89HDF\r\n\x1a\n") for start in (0, 512, 1024, 2048))
 
 
-def _open(path: Path) -> Any:
-    import h5py
-    import hdf5plugin  # noqa: F401 (registers the detectors' compression filters in this process)
-
-    # The cache holds chunks that span many frames, so that they are not unpacked once for each.
-    return h5py.File(path, "r", rdcc_nbytes=2**26, rdcc_nslots=10007)
-
-
 @dataclass(frozen=True, eq=False)
 class Hdf5Source(Source):
     path: Path
     name: str
+    parts: tuple[Path, ...] = ()  # of a virtual dataset
 
     def read(self, indices: np.ndarray, axes: range) -> np.ndarray:
-        with _open(self.path) as file:
+        for part in self.parts:
+            if not os.access(part, os.R_OK):  # it may have gone since, or this machine may not see it
+                raise lost(self.name, self.path, part)
+        with open_hdf5(self.path) as file:
             return read_runs(file[self.name], indices, axes)
 
     def __str__(self) -> str:
@@ -43,25 +41,39 @@ class Hdf5Source(Source):
 class Hdf5File(Container):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self.file = _open(path)
+        self.file = open_hdf5(path)
 
     @cached_property
     def names(self) -> list[str]:
+        return [name for name in self.links if self.has(name)]
+
+    @cached_property
+    def links(self) -> list[str]:
+        """Also those of groups, and those that lead nowhere."""
         found: list[str] = []
         self.file.visit_links(found.append)
-        return [name for name in found if self.has(name)]
+        return found
+
+    def members(self, group: str) -> list[str]:
+        found = self._get(group)
+        return list(found.keys()) if hasattr(found, "keys") else []
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self.file[name].shape
+
+    def identity(self, name: str) -> object:
+        return self.file[name].id
 
     def has(self, name: str) -> bool:
-        return getattr(self.file.get(name), "shape", None) is not None
+        return getattr(self._get(name), "shape", None) is not None
 
     def value(self, name: str) -> np.ndarray:
-        self._check_parts(self.file[name])
+        self._parts(self.file[name])
         return np.asarray(self.file[name][()])
 
     def source(self, name: str) -> Source:
         dataset = self.file[name]
-        self._check_parts(dataset)
-        return Hdf5Source(dataset.shape, dataset.dtype, self.path, name)
+        return Hdf5Source(dataset.shape, dataset.dtype, self.path, name, self._parts(dataset)[1:])
 
     def attribute(self, name: str, key: str) -> Any:
         value = self.file[name].attrs.get(key)
@@ -70,27 +82,34 @@ class Hdf5File(Container):
         return value.decode(errors="replace") if isinstance(value, bytes) else value
 
     def check_link(self, name: str) -> None:
-        """Refuse a link to a file that is not there."""
-        link = self.file.get(name, getlink=True) if self.file.get(name.rpartition("/")[0] or "/") else None
-        if hasattr(link, "filename") and self.file.get(name) is None:
-            raise self._lost(name, link.filename)  # type: ignore[union-attr]
+        if other := self.lost_file(name):
+            raise lost(name, self.path, other)
+
+    def lost_file(self, name: str, depth: int = 0) -> str | None:
+        """The file that a link on the way to `name` points to in vain."""
+        group = self.file
+        for step in filter(None, name.split("/")):
+            if not hasattr(group, "keys"):
+                return None
+            if (found := self._get(step, group)) is None:
+                link = group.get(step, getlink=True)
+                if hasattr(link, "path") and not hasattr(link, "filename") and depth < 8:
+                    return self.lost_file(posixpath.join(group.name, link.path), depth + 1)
+                return getattr(link, "filename", None)
+            group = found
+        return None
 
     def close(self) -> None:
         self.file.close()
 
-    def _check_parts(self, dataset: Any) -> None:
-        """HDF5 reads the missing parts of a dataset as zeros, without a word."""
-        folder = Path(dataset.file.filename).parent
-        note_file(dataset.file.filename)
-        for part in (
-            sorted({part.file_name for part in dataset.virtual_sources()} - {"."}) if dataset.is_virtual else ()
-        ):
-            found = next((folder / place for place in (part, Path(part).name) if (folder / place).exists()), None)
-            if found is None:
-                raise self._lost(dataset.name, part)
-            note_file(found)
+    def _get(self, name: str, group: Any = None) -> Any:
+        try:
+            return (self.file if group is None else group).get(name)
+        except (OSError, RuntimeError):  # a link to a damaged file, or a loop of links
+            return None
 
-    def _lost(self, name: str, other: str) -> InputError:
-        return InputError(
-            f"{name} in {self.path} points to {other}, which is missing or damaged. Copy it beside this file."
-        )
+    def _parts(self, dataset: Any) -> tuple[Path, ...]:
+        parts = tuple(files_behind(dataset))
+        for part in parts:
+            note_file(part)
+        return parts

@@ -1,43 +1,119 @@
-"""A scan as loose arrays, found by the names that people give them."""
+"""A scan as loose arrays, found by the names that people give them, or by the path of the frames."""
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
 import xarray as xr
 
-from dpty.errors import InputError
+from dpty.errors import InputError, warn
+from dpty.formats import nexus
 from dpty.formats.container import Container, photon_wavelength
+from dpty.formats.containers import named_array
+from dpty.formats.hdf5 import Hdf5File
+from dpty.formats.positions import announced, positions_in, stated_count
 from dpty.settings import Settings
-from dpty.store.scans import make_scan
+from dpty.store.scans import frame_stack, make_scan
+from dpty.store.stack import Stack
 
-FRAMES = ("intensity", "intensities", "frames", "data", "patterns", "diffraction", "ptychogram", "dp")
-POSITIONS = ("position", "positions", "scan", "pos", "coords")
-PROBES = ("probe",)
-MASKS = ("mask",)
+FRAMES = ("intensity", "intensities", "frames", "data", "patterns", "diffraction", "ptychogram", "dp", "cbed")
+MASKS, BAD_PIXELS = ("mask",), ("pixel_mask", "bad_pixels")  # true where usable, and where not
+DARKS = ("dark", "data_dark")
+LENGTHS = {
+    "wavelength": ("wavelength", "incident_wavelength"),
+    "distance": ("distance", "detector_distance"),
+    "pixel_size": ("pixel_size",),
+}
+PIXELS = (
+    ("detector_pixel", "y_pixel_size", "detector_pixel_height_m"),
+    ("detector_pixel", "x_pixel_size", "detector_pixel_width_m"),
+)
+
+
+def read_named(file: Container, settings: Settings) -> xr.Dataset | None:
+    return _scan(file, named_array(file, settings.dataset), settings) if settings.dataset else None
 
 
 def read(file: Container, settings: Settings) -> xr.Dataset | None:
-    frames = file.find(*FRAMES) or _only_stack(file)
-    if frames is None:
-        return None
-    energy = file.quantity(file.find("energy"), "energy")
-    wavelength = file.quantity(file.find("wavelength"))
-    position = file.find(*POSITIONS)
-    calibrated = position is not None and file.attribute(position, "units") not in (None, "pixel")
+    name = _frames_name(file)
+    return None if name is None else _scan(file, name, settings)
+
+
+def frames_in(file: Container, name: str, count: int | None = None) -> Stack:
+    """`count` is the number of positions. Where it leaves open on which side the frame index is, the counts tell."""
+    source = file.source(name)
+    sides = [math.prod(source.shape[:-2]) == count, math.prod(source.shape[2:]) == count]
+    if file.frames_first or sum(sides) == 1 or min(source.shape[:2] + source.shape[-2:], default=0) < 4:
+        small_last = file.frames_first is False and count is None and min(source.shape[:2], default=0) >= 4
+        return frame_stack(source, count, False if small_last else file.frames_first or None)
+    usual = frame_stack(source, first=file.frames_first)
+    other = frame_stack(source, first=usual.axes.start > 0)
+    if _are_even(usual) or not _are_even(other):
+        return usual
+    if other.axes.start > 0:
+        warn(f"The frame index of {name} {source.shape} was taken to come last, since the beam lies in its first axes.")
+    return other
+
+
+def _scan(file: Container, name: str, settings: Settings) -> xr.Dataset:
+    def near(*endings: str) -> str | None:
+        return file.nearest(name, *endings)
+
+    shape, position, unit = file.shape(name), None, None
+    if settings.positions is None and not settings.scan_step:
+        found = positions_in(file, name, (math.prod(shape[:-2]), math.prod(shape[2:])))
+        position, unit = (None, None) if found is None else announced(found)
+    frames = frames_in(file, name, stated_count(settings) if position is None else len(position))
+    frames, mask = nexus.masked(file, near(*BAD_PIXELS), frames)
+    lengths = {length: file.quantity(near(*names)) for length, names in LENGTHS.items()}
+    if lengths["wavelength"] is None:
+        energy = file.quantity(near("energy", "incident_energy", "photon_energy"), "energy")
+        lengths["wavelength"] = np.array(photon_wavelength(energy) or 0)
+    sizes = [file.quantity(near(*names)) for names in PIXELS]
+    pixel = [np.resize(size, 2)[axis] for axis, size in enumerate(sizes) if size is not None and size.size]
     return make_scan(
-        file.source(frames),
-        file.quantity(position) if calibrated else file.optional(position),
-        "m" if calibrated else None,
-        mask=file.optional(file.find(*MASKS)),
-        probe=file.optional(file.find(*PROBES)),
-        dark=file.optional(file.find("dark")),
-        wavelength=photon_wavelength(energy) if wavelength is None else wavelength,
-        **{name: file.quantity(file.find(name)) for name in ("distance", "detector_pixel", "pixel_size")},
+        frames,
+        position,
+        unit,
+        mask=file.optional(near(*MASKS)) if mask is None else mask,
+        probe=_numbers(file.optional(near("probe"))),
+        dark=file.mean_frame(near(*DARKS)),
+        detector_pixel=pixel,
+        **lengths,
     )
 
 
-def _only_stack(file: Container) -> str | None:
-    sources = {name: file.source(name) for name in file.names}
-    stacks = [name for name, source in sources.items() if len(source.shape) >= 3 and source.dtype.kind in "uif"]
-    if len(stacks) > 1:
-        raise InputError(f"{file.path} holds several stacks: {', '.join(stacks[:8])}. Name the frames 'intensity'.")
-    return stacks[0] if stacks else None
+def _frames_name(file: Container) -> str | None:
+    lost = [name for name in file.links if not file.has(name)] if isinstance(file, Hdf5File) else []
+    for name in lost:
+        if name.rpartition("/")[2].lower() in FRAMES:
+            file.check_link(name)
+    stacks = [name for name in file.names if len(file.shape(name)) >= 3]
+    by_name = ([name for name in stacks if name.rpartition("/")[2].lower() == ending] for ending in FRAMES)
+    found = next(filter(None, by_name), None)
+    if found is None:
+        for name in lost:
+            file.check_link(name)
+        others = (*DARKS, *MASKS, *BAD_PIXELS, "probe")
+        stacks = [name for name in stacks if name.rpartition("/")[2].lower() not in others]
+        found = [name for name in stacks if file.source(name).dtype.kind in "uif"]
+    if len(found := file.closest("", found)) > 1:
+        raise InputError(f"{file.path} holds several stacks: {', '.join(found[:8])}. Choose the frames with --dataset.")
+    return found[0] if found else file.find(*FRAMES)
+
+
+def _are_even(frames: Stack) -> bool:
+    """Frames hold about the same light each. Slices across the detector do not."""
+    counted = [frames.source.shape[axis] for axis in frames.axes]
+    diagonal = [[int(share * size) for size in counted] for share in np.arange(8) / 8]
+    chosen = np.unique([np.ravel_multi_index(place, counted) for place in diagonal])
+    totals = [
+        np.nan_to_num(frames.read(chosen[n : n + 1]), posinf=0).clip(0).sum(dtype=float) for n in range(len(chosen))
+    ]
+    return bool(np.quantile(totals, 0.25) >= 0.2 * np.max(totals))
+
+
+def _numbers(array: np.ndarray | None) -> np.ndarray | None:
+    """NeXus calls the kind of radiation the probe."""
+    return array if array is not None and array.dtype.kind in "uifc" else None

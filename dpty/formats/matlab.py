@@ -26,6 +26,8 @@ def open_matlab(path: Path) -> Container:
 class _Version5(Container):
     """Is read whole: the format allows no other way, and holds at most 2 GB an array."""
 
+    frames_first = False
+
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
         from scipy.io import loadmat
@@ -70,6 +72,11 @@ class _ReversedSource(Hdf5Source):
 
 
 class _Version73(Hdf5File):
+    frames_first = False
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return super().shape(name)[::-1]
+
     def has(self, name: str) -> bool:
         return not name.startswith("#") and super().has(name)
 

@@ -84,6 +84,12 @@ class NumpyFile(Container):
         source = self.source(name)
         return np.array(source.mapped()).reshape(source.shape)
 
+    def shape(self, name: str) -> tuple[int, ...]:
+        if self.archive is None:
+            return self.source(name).shape
+        with self.archive.open(name + ".npy") as member:
+            return _header(member)[0]
+
     def source(self, name: str) -> RawSource:
         file, scratch, start = self.file, self.scratch, 0
         if self.archive is not None:
@@ -95,8 +101,7 @@ class NumpyFile(Container):
                 with self.archive.open(member) as packed:
                     file = scratch = _unpacked(packed)
         file.seek(start)
-        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        shape, fortran, dtype = read_header(file)
+        shape, fortran, dtype = _header(file)
         if dtype.hasobject:
             raise InputError(f"{name} in {self.path} is pickled, which is not safe to load. Save it as a plain array.")
         source = RawSource(shape, dtype, self.path, file.tell(), fortran, scratch)
@@ -106,6 +111,10 @@ class NumpyFile(Container):
     def close(self) -> None:
         if self.scratch is None:
             self.file.close()
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
 
 
 def _unpacked(packed: IO[bytes]) -> IO[bytes]:

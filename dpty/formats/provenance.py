@@ -11,9 +11,14 @@ from pathlib import Path
 _files: ContextVar[dict[str, None] | None] = ContextVar("files", default=None)
 
 
-def note_file(path: str | os.PathLike[str]) -> None:
+def note_file(path: str | os.PathLike[str], first: bool = False) -> None:
+    """`first` marks the file that stands for the dataset, whichever of its files was named."""
     if (files := _files.get()) is not None:
-        files[str(Path(path).resolve())] = None
+        noted = {str(Path(path).resolve()): None}
+        if first:
+            noted |= files
+            files.clear()
+        files |= noted
 
 
 @contextmanager

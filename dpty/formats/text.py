@@ -47,9 +47,9 @@ def decoded(raw: bytes) -> str:
 class TextFile(ArrayFile):
     """`rows` of numbers, and the `heading` of titles, comments and labels. As an array it is called "data"."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str | None = None) -> None:
         super().__init__(path)
-        lines = decoded(path.read_bytes()).translate(_SPELLINGS).splitlines()
+        lines = (decoded(path.read_bytes()) if text is None else text).translate(_SPELLINGS).splitlines()
         bare = [_COMMENT.sub("", line) if re.search("[#%/!]", line) else line for line in lines]
         numeric = [n for n, line in enumerate(bare) if _NUMERIC_START.match(line)]
         self.separator, self.decimal_comma = self._dialect(_top_axis(bare, numeric) + [bare[n] for n in numeric])

@@ -13,7 +13,7 @@ from dpty.formats.container import Container
 from dpty.store.sources import Source
 from dpty.store.stack import source_of
 
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PICTURE = re.compile(rb"\x89PNG|\xff\xd8\xff|BM....\0\0\0\0|P5\s", re.DOTALL)
 
 
@@ -39,15 +39,17 @@ class ArrayFile(Container):
 
 
 def is_image(head: bytes) -> bool:
-    return head.startswith(_TIFF) or bool(_PICTURE.match(head))
+    return head.startswith(TIFF_MARKS) or bool(_PICTURE.match(head))
 
 
 class ImageFile(ArrayFile):
     """([page,] row, column), with the first row at the top."""
 
+    frames_first = True
+
     def read(self) -> dict[str, np.ndarray]:
         with self.path.open("rb") as file:
-            pixels, coloured = self._tiff() if file.read(4) in _TIFF else self._picture()
+            pixels, coloured = self._tiff() if file.read(4) in TIFF_MARKS else self._picture()
         if not coloured:
             return {"data": pixels}
         if (pixels[..., :3] == pixels[..., :1]).all():

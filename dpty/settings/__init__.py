@@ -15,10 +15,10 @@ from dpty.settings.base import Options
 from dpty.settings.common import Flow, Output, Placement, Resuming, Solving, Splitting
 from dpty.settings.matrices import MatrixSolving
 from dpty.settings.scan_solving import ScanModel, ScanSolving
-from dpty.settings.scans import ScanGeometry
+from dpty.settings.scans import ScanFrames, ScanGeometry, ScanReading
 from dpty.settings.traces import TraceAxes, TraceSolving
 
-READING: tuple[type[Options], ...] = (ScanGeometry, TraceAxes)
+READING: tuple[type[Options], ...] = (ScanGeometry, ScanFrames, TraceAxes)
 SOLVING: tuple[type[Options], ...] = (Solving, ScanSolving, ScanModel, Splitting, Flow, TraceSolving, MatrixSolving)
 
 
@@ -30,7 +30,7 @@ class Settings(
     Flow,
     TraceSolving,
     MatrixSolving,
-    ScanGeometry,
+    ScanReading,
     TraceAxes,
     Placement,
     Resuming,

@@ -6,7 +6,19 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dpty.settings.base import Counts, Energy, Length, Lengths, Options, SignedLength, flag, option, pair, quantity
+from dpty.settings.base import (
+    Count,
+    Counts,
+    Energy,
+    Length,
+    Lengths,
+    Options,
+    SignedLength,
+    flag,
+    option,
+    pair,
+    quantity,
+)
 
 
 def _within(low: float, high: float, unit: str, example: str) -> AfterValidator:
@@ -26,6 +38,33 @@ PixelAngle = Annotated[float, quantity("angle"), _within(1e-12, 0.05, "rad", "0.
 Rotation = Annotated[float, quantity("angle"), _within(-6.2832, 6.2832, "rad", "85deg")]
 
 
+def _centre(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() == "middle":
+        return "middle"
+    try:
+        y, x = map(float, value.split(",") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{value!r} is neither a pixel as Y,X nor the word middle") from None
+    return y, x
+
+
+class ScanFrames(Options):
+    """Scan frames (pixels are those of the source, before cropping and binning)"""
+
+    dataset: Annotated[str, AfterValidator(lambda name: name.strip("/"))] | None = option(
+        "Path of the frames in an HDF5, .mat or .npz file; in a folder, a pattern such as 'scan_*.tif'.", "NAME"
+    )
+    mask: Any = option("File with the detector mask, true or 1 where usable.", "FILE")
+    dark: Any = option("File or folder of frames with no beam, or one number. Their mean is subtracted.", "FILE")
+    saturation: Annotated[float, Field(gt=0)] | None = option("Values from this count up are left out.", "X")
+    centred: bool | None = option("Zero frequency is in the middle of the frames, not at [0, 0]. Default: detected.")
+    beam_centre: Annotated[tuple[float, float] | Literal["middle"], BeforeValidator(_centre)] | None = option(
+        "Pixel of the direct beam, from 0, or middle. Default: the file's, unless it is clearly off.", "Y,X"
+    )
+    crop: Counts | None = option("Keep this many pixels around the beam; y,x if they differ.", "N")
+    bin: Count | None = option("Then add up N x N pixels.", "N")
+
+
 class ScanGeometry(Options):
     """Scan geometry (adds to the file's, or replaces it)"""
 
@@ -36,10 +75,8 @@ class ScanGeometry(Options):
     pixel_size: Lengths | None = option("Object pixel size, in place of the far-field geometry above.", "LENGTH")
     near_field: bool | None = option("The detector is in the near field.")
     focus_distance: SignedLength | None = option("From the focus to the sample, for a near-field cone beam.", "LENGTH")
-    positions: Any = option("File of positions (frame, 2), as y, x.", "FILE")
+    positions: Any = option("File of positions (frame, 2), as y, x; FILE:Y,X names arrays or columns.", "FILE")
     position_unit: str | None = option("Unit of the positions: pixel, m, mm, um, nm.", "UNIT")
-    mask: Any = option("File with the detector mask, true or 1 where usable.", "FILE")
-    centred: bool | None = option("Zero frequency is in the middle of the frames, not at [0, 0]. Default: detected.")
     scan_shape: Counts | None = option("Rows and columns of a raster. Default: those of a 4-D array.", "Y,X")
     scan_step: Lengths | None = option("Of that raster, in place of --positions; y,x if they differ.", "LENGTH")
     rotation: Rotation | None = option("Of the scan against the detector, from x towards y, such as 85deg.", "ANGLE")
@@ -63,6 +100,10 @@ class ScanGeometry(Options):
             if len(given) > 1:
                 raise ValueError(f"Give {given[0]} or {given[1]}, not both")
         return self
+
+
+class ScanReading(ScanFrames, ScanGeometry):
+    pass
 
 
 class ScanSimulation(Options):

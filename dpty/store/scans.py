@@ -49,23 +49,24 @@ def make_scan(
     return scan if position is None else with_positions(scan, position, unit)
 
 
-def frame_stack(frames: Any, count: int | None = None) -> Stack:
-    """`count` is the number of positions, which tells on which side the frame index is."""
+def frame_stack(frames: Any, count: int | None = None, first: bool | None = None) -> Stack:
+    """Whether the frame index comes `first` follows from `count`, the number of positions, unless it is stated."""
     source = source_of(frames)
     if source.dtype.kind not in "uif":
         raise InputError(f"The frames hold {source.dtype} values. They must be real intensities, as a detector counts.")
     if len(source.shape) < 3 or 0 in source.shape:
         raise InputError(f"The frames have shape {source.shape}. A scan needs a stack of frames, (frame, ky, kx).")
-    first, last = math.prod(source.shape[:-2]), math.prod(source.shape[2:])
+    leading, trailing = math.prod(source.shape[:-2]), math.prod(source.shape[2:])
     square_last = count is None and len(source.shape) == 3 and source.shape[0] == source.shape[1] != source.shape[2]
-    stack = Stack.of(source, 2, last=(first != count and last == count) or square_last)
+    last = (leading != count and trailing == count) or square_last
+    stack = Stack.of(source, 2, last=last if first is None else not first)
     if min(stack.shape[1:]) < 4:
         raise InputError(f"The frames are only {stack.shape[1]} x {stack.shape[2]} pixels. Order them (frame, ky, kx).")
     return stack
 
 
 def tidy_positions(position: Any) -> np.ndarray:
-    values = np.squeeze(_numbers(position, "positions", "uif"))
+    values = np.squeeze(numbers(position, "positions", "uif"))
     if values.ndim >= 2 and values.shape[-1] != 2 and values.shape[0] == 2:
         values = np.moveaxis(values, 0, -1)
     if values.shape[-1:] != (2,):
@@ -78,7 +79,7 @@ def tidy_positions(position: Any) -> np.ndarray:
 
 def tidy_probe(probe: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """As complex64 (mode, y, x), of this `shape` if one is given."""
-    values = _numbers(probe, "probe", "uifc")
+    values = numbers(probe, "probe", "uifc")
     if values.ndim < 2:
         raise InputError(f"The probe has shape {values.shape}. It must be (y, x) or (mode, y, x).")
     shape = shape or values.shape[-2:]
@@ -111,14 +112,22 @@ def with_positions(scan: xr.Dataset, position: np.ndarray, unit: str | None) -> 
 
 
 def with_mask(scan: xr.Dataset, mask: Any) -> xr.Dataset:
-    values = _image(scan, np.squeeze(_numbers(mask, "mask", "buif")), "mask")
+    values = _image(scan, np.squeeze(numbers(mask, "mask", "buif")), "mask")
     return scan.assign(mask=(("ky", "kx"), values > 0))
 
 
 def with_dark(scan: xr.Dataset, dark: Any) -> xr.Dataset:
-    values = _numbers(dark, "dark frame", "uif")
+    values = numbers(dark, "dark frame", "uif")
     values = _image(scan, values.mean(tuple(range(values.ndim - 2))), "dark frame")
     return scan.assign(dark=(("ky", "kx"), values.astype(np.float32), {"units": "count"}))
+
+
+def with_beam_centre(scan: xr.Dataset, centre: Any) -> xr.Dataset:
+    """Notes where the file says that the beam is, (y, x) in pixels, unless that is no place on the detector."""
+    values = np.ravel([] if centre is None else centre).astype(float)
+    if values.size != 2 or not np.all((values > 0) & (values < scan.intensity.shape[1:])):
+        return scan
+    return scan.assign_attrs(stated_centre=values.tolist())
 
 
 def with_geometry(scan: xr.Dataset, **geometry: Any) -> xr.Dataset:
@@ -176,7 +185,7 @@ def object_pixel(scan: xr.Dataset) -> np.ndarray | None:
     return float(scan.wavelength * scan.distance) / (scan.detector_pixel.values * scan.intensity.shape[1:])
 
 
-def _numbers(array: Any, name: str, kinds: str) -> np.ndarray:
+def numbers(array: Any, name: str, kinds: str) -> np.ndarray:
     try:
         values = np.asarray(array)
     except ValueError:

@@ -21,6 +21,10 @@ class Source(ABC):
     def read(self, indices: np.ndarray, axes: range) -> np.ndarray:
         """The entries at increasing flat `indices` of the leading or the trailing `axes`, stacked along axis 0."""
 
+    def narrowed(self, indices: np.ndarray) -> tuple[Source, np.ndarray]:
+        """As little as another process needs to read these entries, and their indices in that."""
+        return self, indices
+
     def __str__(self) -> str:
         return "the array"
 

@@ -54,6 +54,29 @@ class Stack:
 
     def read(self, indices: np.ndarray) -> np.ndarray:
         """The entries at increasing `indices`."""
+        # A step may keep little of a large frame, so the source is read in blocks.
+        raw_bytes = math.prod(self.source.shape) // max(1, self.shape[0]) * self.source.dtype.itemsize
+        size = max(1, BLOCK_BYTES // max(1, raw_bytes))
+        if not self.steps or len(indices) <= size:
+            return self._read_block(indices)
+        out = np.empty((len(indices), *self.shape[1:]), self.dtype)
+        for first in range(0, len(indices), size):
+            out[first : first + size] = self._read_block(indices[first : first + size])
+        return out
+
+    def spread(self, count: int) -> np.ndarray:
+        """The indices of at most `count` entries from all over the stack."""
+        return np.unique(np.linspace(0, self.shape[0] - 1, count).astype(int))
+
+    def blocks(self) -> list[np.ndarray]:
+        """The indices of all entries, in runs that fit in memory."""
+        count = min(self.shape[0], 1 + self.shape[0] * self.entry_bytes // BLOCK_BYTES)
+        return np.array_split(np.arange(self.shape[0]), count)
+
+    def mean(self) -> np.ndarray:
+        return np.asarray(sum(self.read(block).sum(0, dtype=float) for block in self.blocks())) / self.shape[0]
+
+    def _read_block(self, indices: np.ndarray) -> np.ndarray:
         try:
             batch = self.source.read(indices, self.axes)
         except (InputError, MemoryError):
@@ -68,7 +91,7 @@ class Stack:
             )
         for step in self.steps:
             batch = step(batch)
-        return batch
+        return np.ascontiguousarray(batch) if self.steps else batch
 
     def deferred(self, indices: np.ndarray) -> Callable[[], np.ndarray]:
         return _Deferred(self, indices)
@@ -119,5 +142,7 @@ class _Deferred:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.stack.source.portable:
-            return _Deferred, (self.stack, self.indices)
+            source, indices = self.stack.source.narrowed(self.indices)
+            count = math.prod(source.shape[axis] for axis in self.stack.axes)
+            return _Deferred, (replace(self.stack, source=source, shape=(count, *self.stack.shape[1:])), indices)
         return _Deferred, (Stack.of(source_of(self()), self.stack.ndim - 1), np.arange(len(self.indices)))

@@ -78,7 +78,7 @@ def named_arrays(file: Container, given: TraceAxes) -> Found | None:
     delay, hinted = named_axis(file, "delay"), bool(given.given(TraceAxes))
     colour = named_axis(file, "wavelength") or named_axis(file, "frequency")
     named = (delay is not None and colour is not None) or file.find(*TRACES) is not None
-    picture = isinstance(file, ImageFile) and file.value("data").ndim == 2
+    picture = isinstance(file, ImageFile) and len(file.shape("data")) == 2
     if not (named or hinted or picture):
         return None
     name = file.find(*MATRICES) or _only_matrix(file)
