@@ -149,6 +149,7 @@ def test_a_guess_at_unlabelled_columns_is_announced(tmp_path, row):
     [
         ("x set,y set,x read,y read", "{x},{y},{x},{y}", "cannot tell y and x"),
         ("x,y,i\n1,,5", "{x},{y},1", "Line 2"),
+        ("x,y\n#REF!,2", "{x},{y}", "above line 3"),
         ("x,y\n1,2\n1,2o", "{x},{y}", "Line 3"),
     ],
 )

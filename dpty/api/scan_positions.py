@@ -19,7 +19,8 @@ def apply_positions(scan: xr.Dataset, given: ScanGeometry) -> xr.Dataset:
     if given.scan_shape:
         scan = scan.assign_attrs(scan_shape=list(given.scan_shape))
     if given.positions is not None:
-        scan = scans.with_positions(scan.drop_vars("scan_step", errors="ignore"), *positions_from(given.positions))
+        position, unit = positions_from(given.positions)
+        scan = scans.with_positions(scan.drop_vars("scan_step", errors="ignore"), position, given.position_unit or unit)
         scan.attrs.pop("rotation", None)
     elif "scan_step" in scan and (given.scan_step or given.scan_shape or "position" not in scan):
         scan = _on_raster(scan, given)

@@ -12,7 +12,9 @@ from dpty.formats.container import Container, photon_wavelength
 from dpty.formats.containers import named_array
 from dpty.formats.hdf5 import Hdf5File
 from dpty.settings import Settings
+from dpty.store.composed import with_flags
 from dpty.store.scans import NEAR_FIELD, frame_stack, make_scan
+from dpty.store.stack import Stack
 
 DETECTOR, SOURCE, PROCESS = "instrument_1/detector_1/", "instrument_1/source_1/", "process_1/"
 TRANSLATIONS = ("sample_1/geometry_1/translation", "data_1/translation", DETECTOR + "translation")
@@ -39,13 +41,14 @@ def read(file: Container, settings: Settings) -> xr.Dataset | None:
         distance = corner.ravel() @ np.cross(*axes)
     wavelength = file.quantity(source + "wavelength")
     stack = frame_stack(file.source(frames), None if position is None else len(position))
+    stack, mask = masked(file, entry, stack)
     probe = file.optional(source + "probe")
     own = file.text(entry + PROCESS + "program") == "dpty"
     scan = make_scan(
         stack,
         position,
         "m",
-        mask=usable_pixels(file, entry),
+        mask=mask,
         dark=file.mean_frame(file.first(detector + "data_dark")),
         probe=probe if probe is not None and probe.shape[-2:] == stack.shape[1:] and probe.any() else None,
         wavelength=photon_wavelength(file.quantity(source + "energy", "energy"))
@@ -112,9 +115,10 @@ def detector_axes(file: Container, detector: str, frames: str) -> tuple[np.ndarr
     return basis / length[:, None], length if length.max() < 0.01 else pixel
 
 
-def usable_pixels(file: Container, entry: str) -> np.ndarray | None:
-    flags = file.optional(file.first(entry + DETECTOR + "mask", entry + "data_1/mask"))
-    if flags is None:
-        return None
-    usable = flags.astype(np.int64) & ~(HAS_SIGNAL | INSIDE_SUPPORT) == 0
-    return usable.all(tuple(range(usable.ndim - 2)))
+def masked(file: Container, entry: str, frames: Stack) -> tuple[Stack, np.ndarray | None]:
+    name = file.first(entry + DETECTOR + "mask", entry + "data_1/mask")
+    return with_flags(frames, file.source(name), _usable) if name else (frames, None)
+
+
+def _usable(flags: np.ndarray) -> np.ndarray:
+    return flags.astype(np.int64) & ~(HAS_SIGNAL | INSIDE_SUPPORT) == 0

@@ -32,11 +32,12 @@ class FileSource(Source):
 
     path: Path
     name: str | None
+    first: bool = True  # the frame index, in a stack
 
     def read(self, indices: np.ndarray, axes: range) -> np.ndarray:
         with open_container(self.path) as file:
             name = _array_name(file, self.name)
-            frames = frames_in(file, name) if self.shape[0] > 1 else None
+            frames = frame_stack(file.source(name), first=self.first) if self.shape[0] > 1 else None
             values = np.squeeze(file.value(name))[None] if frames is None else frames.read(indices)
         if values.shape[1:] != self.shape[1:] or not _fits(values, self.dtype):
             raise InputError(
@@ -110,7 +111,7 @@ def _inspected(path: Path, given: str | None) -> FileSource:
         shape = [size for size in file.shape(name) if size > 1]
         if len(shape) > 2:
             frames = frames_in(file, name)
-            return FileSource(frames.shape, frames.dtype, path, given)
+            return FileSource(frames.shape, frames.dtype, path, given, frames.axes.start == 0)
         return FileSource((1, *shape), file.source(name).dtype, path, given)
 
 

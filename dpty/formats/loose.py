@@ -75,7 +75,7 @@ def _scan(file: Container, name: str, settings: Settings) -> xr.Dataset:
     return make_scan(
         frames,
         position,
-        unit,
+        settings.position_unit or unit,
         mask=file.optional(near(*MASKS)) if mask is None else mask,
         probe=_numbers(file.optional(near("probe"))),
         dark=file.mean_frame(near(*DARKS)),

@@ -36,6 +36,8 @@ def read(file: Container, settings: Settings) -> xr.Dataset | None:
         position = -np.column_stack([motors[0].ravel(), motors[1].ravel()]) @ axes.T[:2]
     frames = frame_stack(file.source(name), None if position is None else len(position))
     frames, mask = nexus.masked(file, file.first(detector + "pixel_mask"), frames)
+    if mask is None:
+        frames, mask = cxi.masked(file, entry, frames)
     # The source's energy is that of the accelerator.
     energy = file.quantity(
         file.first(beam + "energy", beam + "incident_beam_energy", beam + "incident_energy"), "energy"
@@ -44,7 +46,7 @@ def read(file: Container, settings: Settings) -> xr.Dataset | None:
         frames,
         position,
         "m",
-        mask=cxi.usable_pixels(file, entry) if mask is None else mask,
+        mask=mask,
         dark=file.mean_frame(file.first(detector + "data_dark")),
         wavelength=photon_wavelength(energy) or file.quantity(beam + "incident_wavelength"),
         distance=file.quantity(detector + "distance"),

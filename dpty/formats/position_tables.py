@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +21,8 @@ _AXES = {
 }
 _UNIT = r"[cmunp]?m|(?:micro|milli|nano)?met(?:er|re)s?|microns?|a|angstroms?|px|pixels?"
 _SPELLINGS = str.maketrans({"\u00b5": "u", "\u03bc": "u", "\u00e5": "a", "\ufffd": "u"})
-_NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d[.,]?(?:[eE][-+\u2212]?\d+)?|nan|", re.IGNORECASE)
+_NUMBER = re.compile(r"(?!\d+\.\d\d?\.)[-+\u2212]?[\d.,]*\d[.,]?(?:[eE][-+\u2212]?\d+)?|nan|", re.IGNORECASE)
+_SUMMARY = re.compile(r"\W*(total|sum|mean|average)\W", re.IGNORECASE)
 
 
 class Positions(NamedTuple):
@@ -38,7 +40,9 @@ def axis_of(label: str) -> str | None:
 
 def unit_of(label: str) -> str | None:
     words = _words(label)
-    if not words or not re.fullmatch(_UNIT, words[-1]) or (len(words) == 1 and not re.search(r"[(\[]|..", label)):
+    if not words or not re.fullmatch(_UNIT, words[-1]) or label.rstrip()[-1].isdigit():
+        return None
+    if words[-1] == "a" and not re.search(r"[(\[]a[)\]]|\u00e5", label.lower()):  # or else it is motor A
         return None
     unit = re.sub(r"met(er|re)s?", "m", words[-1]).replace("microm", "um").replace("milli", "m")
     return "pixel" if unit.startswith(("px", "pix")) else unit.replace("nano", "n")
@@ -47,10 +51,15 @@ def unit_of(label: str) -> str | None:
 def table_positions(path: Path, wanted: list[str]) -> Positions:
     """`wanted` names the columns y and x, by label or by their number from 1."""
     text, kept = _without_words(decoded(path.read_bytes()))
+    if not re.search(r"(?:^|\r)[\s,;|\"']*[-+\u2212]?[.,]?\d", text.lstrip("\ufeff"), re.MULTILINE):
+        raise InputError(
+            f"{path} holds no rows of positions. They must be plain numbers, with any unit in the heading."
+        )
     file = TextFile(path, text)
     cells = file.value("data")
     if len(cells) in (2, 3) and cells.shape[1] > 8:
         cells = cells.T
+    _check_first_row(file, cells.shape[1])
     heading = [re.sub(r"^ *(?:[#%/!]+\s*)?", "", line) for line in file.heading.splitlines()]
     rows = [row for line in heading if (row := _labels(line, cells.shape[1]))]
     names = next((row for row in reversed(rows) if any(map(axis_of, row))), rows[-1] if rows else [])
@@ -59,7 +68,7 @@ def table_positions(path: Path, wanted: list[str]) -> Positions:
     else:
         columns, notice = y_and_x(cells, names, path)
     values = cells[:, columns]
-    if (empty := np.flatnonzero(np.isnan(values).any(1))).size and len(cells) == len(file.rows):
+    if (empty := np.flatnonzero(~np.isfinite(values).all(1))).size and len(cells) == len(file.rows):
         raise InputError(f"Line {file.rows[empty[0]].line} of {path} lacks a position. Fill it in.")
     labelled = rows[rows.index(names) :] if names else []
     units = [next(filter(None, (unit_of(row[column]) for row in labelled)), None) for column in columns]
@@ -94,6 +103,17 @@ def y_and_x(cells: np.ndarray, names: list[str], path: Path) -> tuple[list[int],
     )
 
 
+def _check_first_row(file: TextFile, width: int) -> None:
+    """With a slip in it, that would pass for a heading."""
+    cells = file.labels.split("\t")
+    numbers = [cell for cell in cells if cell and _NUMBER.fullmatch(cell)]
+    if len(cells) == width > 1 and len(numbers) == width - 1 and (width > 2 or not cells[0].isalpha()):
+        raise InputError(
+            f"The line above line {file.rows[0].line} of {file.path} is not all numbers: {' '.join(cells)!r}. "
+            "Correct it, or start it with # to skip it."
+        )
+
+
 def _words(label: str) -> list[str]:
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label).lower().translate(_SPELLINGS))
 
@@ -101,7 +121,7 @@ def _words(label: str) -> list[str]:
 def _labels(line: str, width: int) -> list[str] | None:
     for separator in "\t;,|":
         cells = [cell.strip(" \"'") for cell in next(csv.reader([line], delimiter=separator), [])]
-        if len(cells) >= width > 1 and not any(cells[width:]):
+        if len(cells) >= width > 1:
             return cells[:width]
     # A unit may stand apart from its name.
     for pattern in (r"\S+(?:\s+(?:[(\[][^)\]]*[)\]]|(?:/|in\s)\s*\S+))?", r"\S+(?: \S+)*", r"\S+"):
@@ -130,17 +150,18 @@ def _unit_in_title(heading: list[str]) -> str | None:
 def _without_words(text: str) -> tuple[str, list[int]]:
     """Without such columns as file names and dates; and the columns that are left, if any went."""
     lines = text.splitlines()
-    last = [line for line in lines if line.strip(" \t,;\x1a") and not line.lstrip().startswith(("#", "%"))][-3:]
-    separator = next((mark for mark in "\t;," if all(mark in line for line in last)), " ")
+    last = [line for line in lines if re.search(r"\d", line) and not line.lstrip().startswith(("#", "%"))][-9:]
+    separator = next((mark for mark in "\t;," if 2 * sum(mark in line for line in last) > len(last)), " ")
 
     def split(line: str) -> list[str]:
         return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
 
-    kinds = {tuple(bool(_NUMBER.fullmatch(cell.strip())) for cell in split(line)) for line in last}
-    if len(kinds) != 1 or all(numeric := kinds.pop()) or sum(numeric) < 2 or "#" in last[-1]:
+    kinds = Counter(tuple(bool(_NUMBER.fullmatch(cell.strip())) for cell in split(line)) for line in last)
+    numeric, count = kinds.most_common(1)[0] if last else ((), 0)
+    if 2 * count <= len(last) or all(numeric) or sum(numeric) < 2 or " #" in last[-1]:
         return text, []
     kept = [column for column, is_number in enumerate(numeric) if is_number]
     joint = "\t" if separator == " " else ";"
-    rows = ((line, split(line.lstrip("#% "))) for line in lines)
+    rows = ((line, split(line.lstrip("#% "))) for line in lines if not _SUMMARY.match(line))
     shortened = (joint.join(cells[n] for n in kept) if len(cells) == len(numeric) else line for line, cells in rows)
     return "\n".join(shortened), kept

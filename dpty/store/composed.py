@@ -90,18 +90,23 @@ class FlaggedSource(Source):
     flags: Stack
     usable: Callable[[np.ndarray], np.ndarray]  # given flags
 
+    @property
+    def portable(self) -> bool:  # type: ignore[override]
+        return self.frames.source.portable and self.flags.source.portable
+
     def read(self, indices: np.ndarray, axes: range) -> np.ndarray:
         return unrecorded(self.frames.read(indices), ~self.usable(self.flags.read(indices)))
 
 
 def with_flags(frames: Stack, flags: Source, usable: Callable[[np.ndarray], np.ndarray]) -> tuple[Stack, np.ndarray]:
     """The frames, and the mask (ky, kx) that they share, from flags for the scan or for each frame."""
+    if flags.shape[-2:] != frames.shape[1:] or frame_count(flags) not in (1, frames.shape[0]):
+        raise InputError(f"The mask {flags} has shape {flags.shape} and the frames {frames.shape}. They must agree.")
     if frame_count(flags) == 1:
         rows = Stack.of(flags, 1)
         return frames, usable(rows.read(np.arange(rows.shape[0])))
     each = Stack.of(flags, 2)
-    if each.shape != frames.shape:
-        raise InputError(f"{flags} has shape {flags.shape} and the frames {frames.shape}. Correct or remove this mask.")
     shared = np.any([usable(each.read(np.array([frame]))[0]) for frame in each.spread(16)], axis=0)
     dtype = unrecorded(np.zeros(1, frames.dtype), np.zeros(1, bool)).dtype
-    return Stack.of(FlaggedSource(frames.shape, dtype, frames, each, usable), 2), shared
+    counted = [frames.source.shape[axis] for axis in frames.axes]  # a raster stays one
+    return Stack.of(FlaggedSource((*counted, *frames.shape[1:]), dtype, frames, each, usable), 2), shared
