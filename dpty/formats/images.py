@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import xarray as xr
 
 from dpty.store.zarr_io import BLOCK
 
-CHANNELS = {"phase": np.angle, "amplitude": np.abs}
+CHANNELS: dict[str, Callable[..., np.ndarray]] = {"phase": np.angle, "amplitude": np.abs}
 
 
 def write_tiff(result: xr.Dataset, path: Path) -> None:
