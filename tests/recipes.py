@@ -12,7 +12,7 @@ import dpty
 
 ROOT = Path(__file__).parents[1]
 DEPLOY = ROOT / "deploy"
-RECONSTRUCT = ["scan.cxi", "-o", "result.zarr", "--epochs", "3", "--tiles", "4", "--probe", "probe.npy"]
+RECONSTRUCT = ["scan.cxi", "-o", "result.zarr", "--epochs", "3", "--tiles", "4", "--probe", "probe.npy", "--no-warm-up"]
 
 
 def environment(**more):
@@ -41,5 +41,5 @@ def write_scan(folder, truth):
 
 def assert_as_on_threads(folder):
     """The result of RECONSTRUCT must be that of a run in this process."""
-    wanted = dpty.reconstruct(dpty.open(folder / "scan.cxi"), epochs=3, tiles=4, probe=folder / "probe.npy")
+    wanted = dpty.reconstruct(folder / "scan.cxi", epochs=3, tiles=4, probe=folder / "probe.npy", warm_up=False)
     np.testing.assert_allclose(dpty.open(folder / "result.zarr").object, wanted.object, atol=1e-5)

@@ -101,6 +101,7 @@ def test_the_batch_script_reconstructs_and_cleans_up(tmp_path, truth):
         DASK_CONFIG=make_certificates(tmp_path / "tls"),
         DPTY_INTERFACE="lo",
         SLURM_JOB_ID=1,
+        SLURM_NTASKS=1,
         SLURM_CPUS_PER_TASK=2,
         SLURM_MEM_PER_CPU=2048,
     )

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import truth as model
 from devices import STAND_IN, cuda_kernel, on_both_devices
-from recipes import ROOT, run, write_scan
+from recipes import RECONSTRUCT, run, write_scan
 
 import dpty
+from dpty.ptycho.solvers import METHODS
 
 pytest_generate_tests = on_both_devices
 
@@ -16,6 +17,12 @@ pytest_generate_tests = on_both_devices
 @pytest.fixture(scope="module")
 def small():
     return model.simulate((32, 32), side=16, spiral=True)
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    """In tiles of under 64 frames a sweep takes them one by one, as on the CPU."""
+    return model.simulate((16, 16), side=8, spiral=True)
 
 
 def scan_of(truth, frames=None, offset=0):
@@ -29,14 +36,14 @@ def known(truth, **more):
 
 
 @pytest.fixture(scope="module")
-def rough(small):
+def rough(tiny):
     """A start for comparisons. From a flat object, the phase outside the aperture is that of rounding errors."""
-    return dpty.reconstruct(scan_of(small), **known(small, epochs=2, modes=2, device="cpu"))
+    return dpty.reconstruct(scan_of(tiny), **known(tiny, epochs=2, modes=2, device="cpu"))
 
 
 def assert_alike(found, wanted):
-    difference = np.linalg.norm(found.object - wanted.object) / np.linalg.norm(wanted.object)
-    assert difference < 1e-3
+    for name in ("object", "probe"):
+        assert np.linalg.norm(found[name].values - wanted[name].values) < 1e-3 * np.linalg.norm(wanted[name])
 
 
 @pytest.fixture
@@ -75,16 +82,29 @@ def test_an_outlying_frame_is_left_out_and_constraints_hold(calls, small):
     assert np.abs(found.object).max() < 1.001
 
 
-@pytest.mark.parametrize("method", ["drs", "poisson-drs", "apr", "aar", "raar", "ap", "af", "saf"])
-def test_the_simultaneous_methods_give_the_cpus_result(calls, small, rough, method):
-    options = known(small, method=method, epochs=3, probe=rough, object=rough)
-    found, wanted = (dpty.reconstruct(scan_of(small), **options | {"device": one}) for one in ("gpu", "cpu"))
+VARIANTS = [
+    {"method": "rpie", "refine_positions": True},
+    {"method": "epie", "refine_positions": True},
+    {"method": "drs", "schedule": "inner-loops", "epochs": 1},
+    {"method": "drs", "rho": "auto", "epochs": 1},
+    {"stages": "drs:2,rpie:2", "epochs": None, "refine_positions": True},
+]
+
+
+@pytest.mark.parametrize("more", [{"method": name} for name in METHODS] + VARIANTS, ids=str)
+def test_every_method_gives_the_cpus_result_with_two_modes(calls, tiny, rough, more):
+    options = known(tiny, epochs=2, probe=rough, object=rough) | more
+    found, wanted = (dpty.reconstruct(scan_of(tiny), **options | {"device": one}) for one in ("gpu", "cpu"))
     assert calls
+    assert len(found.probe) == 2
     assert_alike(found, wanted)
+    if "refine_positions" in more:
+        moved, apart = (np.abs(found.position - other.position) / tiny.pixel for other in (rough, wanted))
+        assert apart.mean() < 0.01 * moved.mean()
 
 
-def test_a_state_on_the_device_survives_a_checkpoint(calls, small, tmp_path):
-    scan, options, output = scan_of(small), known(small, method="drs", epochs=4), tmp_path / "result.zarr"
+def test_a_state_on_the_device_survives_a_checkpoint(calls, tiny, tmp_path):
+    scan, options, output = scan_of(tiny), known(tiny, method="drs", epochs=4), tmp_path / "result.zarr"
     epochs = dpty.iterate(scan, output=output, checkpoint_every=1e-6, **options)
     next(epochs), next(epochs)
     epochs.close()
@@ -94,28 +114,25 @@ def test_a_state_on_the_device_survives_a_checkpoint(calls, small, tmp_path):
     assert 0 < shorter < len(calls) - shorter
 
 
-def test_what_needs_the_cpu_is_refused(calls, small):
-    scan = scan_of(small)
+def test_what_needs_the_cpu_is_refused(calls, tiny):
+    scan = scan_of(tiny)
     for more in ({"fit_flux": True}, {"fit_background": True}, {"slices": 2, "thickness": 1e-6}):
         with pytest.raises(dpty.InputError, match="on the CPU"):
-            dpty.reconstruct(scan, **known(small, **more))
-    fitted = dpty.reconstruct(scan, **known(small, epochs=3, fit_flux=True, device="cpu"))
+            dpty.reconstruct(scan, **known(tiny, **more))
+    fitted = dpty.reconstruct(scan, **known(tiny, epochs=3, fit_flux=True, device="cpu"))
     with pytest.raises(dpty.InputError, match="on the CPU"):
         dpty.reconstruct(scan, object=fitted, epochs=1, threads=1, device="gpu")
     assert not calls
 
 
-def test_two_gpus_get_a_worker_each(tmp_path, small):
-    write_scan(tmp_path, small)
-    options = known(small, epochs=2, device="cpu")
-    start = dpty.reconstruct(tmp_path / "scan.cxi", output=tmp_path / "start.zarr", **options)
-    words = "reconstruct scan.cxi -o result.zarr --device gpu --method drs --epochs 2 --tiles 2 --object start.zarr"
-    command = ["dpty", *words.split(), "--no-warm-up"]
-    done = run(command, tmp_path, PYTHONPATH=f"{STAND_IN}:{ROOT}", CUDA_VISIBLE_DEVICES="0,1")
-    assert done.returncode == 0, done.stderr
-    assert "Dask dashboard" in done.stderr
-    wanted = dpty.reconstruct(tmp_path / "scan.cxi", **options | {"method": "drs", "probe": None, "object": start})
-    assert_alike(dpty.open(tmp_path / "result.zarr"), wanted)
+def test_two_gpus_get_a_worker_each(tiny, rough, monkeypatch, caplog):
+    monkeypatch.syspath_prepend(STAND_IN)  # for the workers
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+    scan, options = scan_of(tiny), known(tiny, method="drs", epochs=2, probe=rough, object=rough, threads=None)
+    with cuda_kernel("stand-in"), caplog.at_level("INFO", "dpty"):
+        found = dpty.reconstruct(scan, **options)
+    assert "Dask dashboard" in caplog.text
+    assert_alike(found, dpty.reconstruct(scan, **options | {"device": "cpu"}))
 
 
 def test_the_flag_without_cupy_is_a_clear_error(cli, tmp_path, small, monkeypatch):
@@ -123,3 +140,12 @@ def test_the_flag_without_cupy_is_a_clear_error(cli, tmp_path, small, monkeypatc
     model.write_cxi(tmp_path / "scan.cxi", small)
     assert "needs CuPy" in cli("reconstruct", "scan.cxi", "-o", "result.zarr", "--device", "gpu", status=2).output
     assert not (tmp_path / "result.zarr").exists()
+
+
+def test_the_flag_without_a_gpu_is_a_clear_error(tmp_path, small):
+    pytest.importorskip("cupy", reason="needs the extra checks")
+    write_scan(tmp_path, small)
+    refused = run(["dpty", "reconstruct", *RECONSTRUCT, "--device", "gpu"], tmp_path, CUDA_VISIBLE_DEVICES="")
+    assert refused.returncode == 2
+    assert refused.stderr.startswith("Error: --device gpu found no ")
+    assert not list(tmp_path.glob("result*"))

@@ -15,6 +15,9 @@ if ! python -c 'import distributed, sys; sys.exit(not distributed.Security().req
   exit 2
 fi
 
+log=dask-$SLURM_JOB_ID.log # apart, or it buries the progress
+echo "The scheduler and the workers log to $log." >&2
+
 # On the shared file system, where the workers find the scheduler's address.
 contact=$PWD/dpty-scheduler-$SLURM_JOB_ID.json
 common=(--scheduler-file "$contact" --protocol tls --no-dashboard --dashboard-address 127.0.0.1:0)
@@ -22,7 +25,7 @@ if [ -n "${DPTY_INTERFACE:-}" ]; then common+=(--interface "$DPTY_INTERFACE"); f
 rm -f "$contact"
 trap 'jobs -p | xargs -r kill 2>/dev/null || true; wait; rm -f "$contact"' EXIT
 
-dask scheduler --port 0 "${common[@]}" &
+dask scheduler --port 0 "${common[@]}" >>"$log" 2>&1 &
 scheduler=$!
 until address=$(grep -so 'tls://[^"]*' "$contact"); do
   kill -0 "$scheduler"
@@ -32,7 +35,11 @@ done
 # A lost worker must not end the step: the run goes on without it.
 threads=$SLURM_CPUS_PER_TASK
 srun --cpus-per-task "$threads" --kill-on-bad-exit=0 --wait=0 --no-kill \
-  dask worker "${common[@]}" --nthreads "$threads" --memory-limit "$((SLURM_MEM_PER_CPU * threads))MiB" &
+  dask worker "${common[@]}" --nthreads "$threads" --memory-limit "$((SLURM_MEM_PER_CPU * threads))MiB" >>"$log" 2>&1 &
+
+# How many frames stay in memory is decided by the workers that are there at the start.
+python -c 'import distributed, sys; distributed.Client(sys.argv[1]).wait_for_workers(int(sys.argv[2]), timeout=300)' \
+  "$address" "$SLURM_NTASKS" >>"$log" 2>&1 || echo "Going on without some of the workers." >&2
 
 # Before the time limit SLURM signals this shell alone, so the workers are still there for the checkpoint.
 dpty reconstruct "$@" --scheduler "$address" &
