@@ -67,7 +67,7 @@ def noise_series(out, trials, stride=4, levels=(10, 20, 30, 40)):
         axes.semilogy(levels, errors, "o-", label=method)
     axes.set(xlabel="signal to noise (dB)", ylabel="pulse error", title=f"SHG FROG, L = {stride}")
     axes.legend()
-    figure.savefig(out / "frog_noise.png")
+    figure.savefig(out / "frog_noise.png", bbox_inches="tight")
 
 
 def run(out, quick):
