@@ -188,6 +188,17 @@ def test_each_of_several_scans_in_a_file_keeps_its_own_positions(small, tmp_path
     np.testing.assert_allclose(dpty.open(path, dataset="entry_2").position, 2 * where)
 
 
+def test_a_beamlines_other_distances_and_energies_are_not_taken(small, tmp_path):
+    parts = {"aperture/distance": 7.0, "detector/distance": (1500, {"units": "mm"}), "source/probe": "x-ray"}
+    parts |= {"machine/energy": (6.0, {"units": "GeV"}), "mono/energy": (files.KEV, {"units": "keV"})}
+    entries = {"entry/data/data": small.frames} | {f"entry/instrument/{name}": v for name, v in parts.items()}
+    scan = dpty.open(files.hdf5(tmp_path / "a.nxs", entries))
+    np.testing.assert_allclose([scan.distance, scan.wavelength], [1.5, model.WAVELENGTH])
+    with pytest.warns(dpty.DataWarning, match="disagree"):
+        entries["entry/instrument/harmonic/energy"] = (3 * files.KEV, {"units": "keV"})
+        assert "wavelength" not in dpty.open(files.hdf5(tmp_path / "b.nxs", entries))
+
+
 def test_tiff_as_other_programs_write_it(small, tmp_path):
     frames = small.frames.astype("u2")
     pages = [Image.fromarray(frame) for frame in frames]
@@ -232,7 +243,13 @@ def test_files_that_hold_no_scan_say_so(small, tmp_path):
     files.fold_slice(tmp_path, small)
     files.hdf5(tmp_path / "fourier.h5", {"ptychogram": small.frames, "encoder": small.corner, "zled": 0.1})
     dpty.save(opened(files.cxi(tmp_path, small)), tmp_path / "scan.zarr")
+    tifffile.imwrite(tmp_path / "one.tif", small.frames[0])
+    (tmp_path / "cut.raw").write_bytes(bytes(2 * 66560 - 4))
+    files.eiger(tmp_path, small)
     for name, options, message in [
+        ("one.tif", {"scan_step": 1}, "give their folder"),
+        ("cut.raw", {}, "truncated"),
+        (".", {}, "scan_master.h5"),
         ("data_roi0_para.hdf5", {}, "_dp file"),
         ("fourier.h5", {}, "Fourier ptychography"),
         ("scan.zarr", {"dataset": "data"}, "Leave it out"),

@@ -64,6 +64,10 @@ class Container(ABC):
         by_ending = {name.rpartition("/")[2].lower(): name for name in reversed(self.names)}
         return next((by_ending[ending] for ending in endings if ending in by_ending), None)
 
+    def called(self, *endings: str) -> list[str]:
+        """All that `find` chooses from."""
+        return [name for ending in endings for name in self.names if name.rpartition("/")[2].lower() == ending]
+
     def closest(self, near: str, names: list[str]) -> list[str]:
         """Those of `names` that share most groups with `near`, one name for each array."""
         shared = [_shared_groups(near, name) for name in names]
@@ -72,8 +76,7 @@ class Container(ABC):
 
     def nearest(self, near: str, *endings: str) -> str | None:
         """As `find`, but a file of several scans gives the array that belongs with `near`."""
-        named = [name for end in endings for name in self.names if name.rpartition("/")[2].lower() == end]
-        return next(iter(self.closest(near, self.own(near, named))), None)
+        return next(iter(self.closest(near, self.own(near, self.called(*endings)))), None)
 
     def own(self, near: str, names: list[str]) -> list[str]:
         """Without those that lie closer to another stack that is called as `near` is."""

@@ -29,7 +29,7 @@ def is_empad_xml(head: bytes) -> bool:
 
 def is_empad_raw(path: Path) -> bool:
     """It has no signature, so its size must tell, or its name, or the XML file."""
-    return path.stat().st_size % (4 * SIDE * ROWS) == 0 or bool(_SHAPE_IN_NAME.search(path.name) or _xml_of(path))
+    return path.stat().st_size % (4 * SIDE * ROWS) == 0 or path.suffix.lower() == ".raw" or bool(_xml_of(path))
 
 
 class EmpadFile(Container):
@@ -65,10 +65,10 @@ class EmpadFile(Container):
     def _whole(self) -> RawSource:
         size, shape = self.raw.stat().st_size, self._stated_shape()
         count = math.prod(shape) if shape else -(-size // (4 * SIDE * ROWS))
-        rows = next((rows for rows in (ROWS, SIDE) if size == 4 * count * rows * SIDE), None)
+        rows = next((rows for rows in ((ROWS, SIDE) if shape else (ROWS,)) if size == 4 * count * rows * SIDE), None)
         if rows is None:
             raise InputError(
-                f"{self.raw} is truncated, or of another scan: {count} EMPAD frames take {4 * count * ROWS * SIDE} "
+                f"{self.raw} is truncated, or not this EMPAD scan: {count} EMPAD frames take {4 * count * ROWS * SIDE} "
                 f"bytes, and it holds {size}. Copy it again, or wait until it is written."
             )
         return RawSource((*(shape or [count]), rows, SIDE), np.dtype("<f4"), self.raw, 0)

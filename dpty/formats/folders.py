@@ -51,6 +51,10 @@ class FileSource(Source):
 
 
 def read_folder(folder: Path, settings: Settings) -> xr.Dataset:
+    if not settings.dataset and (master := min(folder.glob("*_master.h5"), default=None)):
+        raise InputError(
+            f"{folder} is a folder with master files, which hold the mask too. Give one, such as {master}."
+        )
     frames = frame_stack(folder_source(folder, settings.dataset), first=True)
     lists = [path for path in folder.iterdir() if path.stem.lower() in ("position", "positions") and path.is_file()]
     if len(lists) != 1 or settings.positions is not None or settings.scan_step:

@@ -13,6 +13,7 @@ from dpty.formats.container import Container, photon_wavelength
 from dpty.formats.containers import named_array
 from dpty.formats.hdf5 import Hdf5File
 from dpty.formats.positions import announced, positions_in, stated_count
+from dpty.formats.whole_files import ImageFile
 from dpty.settings import Settings
 from dpty.store.scans import frame_stack, make_scan
 from dpty.store.stack import Stack
@@ -25,6 +26,7 @@ LENGTHS = {
     "distance": ("distance", "detector_distance"),
     "pixel_size": ("pixel_size",),
 }
+ENERGIES = ("energy", "incident_energy", "photon_energy")
 PIXELS = (
     ("detector_pixel", "y_pixel_size", "detector_pixel_height_m"),
     ("detector_pixel", "x_pixel_size", "detector_pixel_width_m"),
@@ -32,6 +34,10 @@ PIXELS = (
 
 
 def read_named(file: Container, settings: Settings) -> xr.Dataset | None:
+    """What only the options mark as a scan."""
+    placed = settings.positions is not None or settings.scan_step
+    if placed and isinstance(file, ImageFile) and len(file.shape("data")) == 2:
+        raise InputError(f"{file.path} holds a single frame. For a file a frame, give their folder.")
     return _scan(file, named_array(file, settings.dataset), settings) if settings.dataset else None
 
 
@@ -66,11 +72,10 @@ def _scan(file: Container, name: str, settings: Settings) -> xr.Dataset:
         position, unit = (None, None) if found is None else announced(found)
     frames = frames_in(file, name, stated_count(settings) if position is None else len(position))
     frames, mask = nexus.masked(file, near(*BAD_PIXELS), frames)
-    lengths = {length: file.quantity(near(*names)) for length, names in LENGTHS.items()}
+    lengths = {length: _stated(file, name, names) for length, names in LENGTHS.items()}
     if lengths["wavelength"] is None:
-        energy = file.quantity(near("energy", "incident_energy", "photon_energy"), "energy")
-        lengths["wavelength"] = np.array(photon_wavelength(energy) or 0)
-    sizes = [file.quantity(near(*names)) for names in PIXELS]
+        lengths["wavelength"] = np.array(photon_wavelength(_stated(file, name, ENERGIES, "energy")) or 0)
+    sizes = [_stated(file, name, names) for names in PIXELS]
     pixel = [np.resize(size, 2)[axis] for axis, size in enumerate(sizes) if size is not None and size.size]
     return make_scan(
         frames,
@@ -84,13 +89,32 @@ def _scan(file: Container, name: str, settings: Settings) -> xr.Dataset:
     )
 
 
+def _stated(file: Container, frames: str, endings: tuple[str, ...], dimension: str = "length") -> np.ndarray | None:
+    """In SI. A beamline's file has a distance and an energy for many of its parts, and none is taken by chance."""
+    found = {}
+    for name in file.own(frames, file.called(*endings)):
+        try:
+            value = file.quantity(name, dimension)
+        except InputError as error:
+            warn(f"{error} It was passed over.")
+            continue
+        if value is not None and value.size and (dimension != "energy" or photon_wavelength(value)):
+            found[name] = value
+    names = file.closest(frames, list(found))
+    names = [name for name in names if dimension == "length" and "detector" in name.lower()] or names
+    if any(not np.isclose(found[name].mean(), found[names[0]].mean(), rtol=1e-3, atol=0) for name in names):
+        warn(f"{' and '.join(names[:4])} in {file.path.name} disagree, so none is used. An option can give the value.")
+        return None
+    return found[names[0]] if names else None
+
+
 def _frames_name(file: Container) -> str | None:
     lost = [name for name in file.links if not file.has(name)] if isinstance(file, Hdf5File) else []
     for name in lost:
         if name.rpartition("/")[2].lower() in FRAMES:
             file.check_link(name)
     stacks = [name for name in file.names if len(file.shape(name)) >= 3]
-    by_name = ([name for name in stacks if name.rpartition("/")[2].lower() == ending] for ending in FRAMES)
+    by_name = ([name for name in file.called(ending) if name in stacks] for ending in FRAMES)
     found = next(filter(None, by_name), None)
     if found is None:
         for name in lost:

@@ -42,7 +42,7 @@ def stated_count(given: ScanGeometry) -> int | None:
 def positions_in(file: Container, near: str = "", counts: tuple[int, ...] = ()) -> Positions | None:
     """Those nearest to the array `near`. A pair of arrays y and x must have one of the lengths `counts`, if given."""
     name = file.nearest(near, *NAMES)
-    if name is not None and math.prod(file.shape(name)) > 3:
+    if name is not None and math.prod(file.shape(name)) > 3 and len(file.shape(name)) > 1:
         return _from_arrays(file, [name])
     lists = [
         name for name in file.names if (size := math.prod(file.shape(name))) > 2 and (not counts or size in counts)
