@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dpty.kernels.interface import Fit, Frames
 from dpty.ptycho.data import TileData
@@ -77,9 +78,13 @@ class PerFrame:
         worse = [
             misfit > OUTLYING * np.quantile(misfit, 0.75) for misfit in (fit.misfit, fit.misfit / data.power[order])
         ]
-        found = order[worse[0] & worse[1] & (fit.misfit > 0.01 * data.power[order])]
-        if not len(found):
+        suspects = np.flatnonzero(worse[0] & worse[1] & (fit.misfit > 0.01 * data.power[order]))
+        if not len(suspects):
             return self
+        # Where the object is still wrong, neighbours fit badly together, and it is they that will mend it.
+        place = data.tile.exact[order]
+        around = KDTree(place).query(place[suspects], k=list(range(2, min(9, len(order)) + 1)))[1]
+        found = order[suspects[fit.misfit[suspects] > 4 * np.median(fit.misfit[around], axis=1)]]
         outlying = np.zeros(len(data.power), bool) if self.outlying is None else self.outlying.copy()
         outlying[found] = True
         return replace(self, outlying=outlying)

@@ -16,6 +16,7 @@ from dpty.ptycho.trials import GLANCE, Sample
 
 SPREADS = np.arange(-12, 13) * 0.08  # signed beam widths to try, as fractions of the window
 CLEARLY = 0.93  # another geometry must cut the residual by this factor to replace the file's
+SOLVED = 0.3  # of the frames' contrast: a residual that no wrong start reaches
 GLANCE_EPOCHS, TRIAL_EPOCHS = 4, 14
 
 
@@ -50,13 +51,16 @@ class Search:
                 candidates += self._shortlist(other, known, blind) + [Candidate(other.twin, probe) for probe in known]
         if len(candidates) == 1:
             return candidates[0]
+        handicap = np.array([1 if one.orientation == own else 1 / CLEARLY for one in candidates])
         residual, found = self._tried(candidates, TRIAL_EPOCHS)
-        best = int(
-            np.argmin(
-                [value / (1 if one.orientation == own else CLEARLY) for value, one in zip(residual, found, strict=True)]
-            )
-        )
-        return found[best]
+        ranking = np.argsort(residual * handicap, kind="stable")
+        # A narrow probe soon fits a little, since its frames hardly overlap. The right, wider one may need longer.
+        width = [probes.centre_and_radius(probes.brightness(one.probe))[1].mean() for one in candidates]
+        finalists = [ranking[0], *[index for index in ranking if width[index] > 1.3 * width[ranking[0]]][:3]]
+        if len(finalists) == 1 or residual[ranking[0]] < SOLVED * self._contrast:
+            return found[ranking[0]]
+        residual, found = self._tried([found[index] for index in finalists], 2 * TRIAL_EPOCHS)
+        return found[int(np.argmin(residual * handicap[finalists]))]
 
     def turned(self, start: Candidate, sample: Sample, position: np.ndarray) -> Candidate:
         """`start` with the angle at which `sample`, at the stated `position`, fits best."""
@@ -78,6 +82,12 @@ class Search:
             if abs(best.orientation.angle) > np.radians(0.3)
             else best._replace(orientation=Orientation(best.orientation.code))
         )
+
+    @cached_property
+    def _contrast(self) -> float:
+        """The residual of a model in which all frames are alike."""
+        amplitude = np.maximum(self.amplitude, 0)
+        return float(np.linalg.norm(amplitude - amplitude.mean(0)) / np.linalg.norm(amplitude))
 
     @cached_property
     def _shadows(self) -> parallax.Shadows:
