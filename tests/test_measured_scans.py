@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import ndimage
 
 import dpty
+from dpty.ptycho.scoring import object_error
 
 FAR = "data/siemens-far-field/siemens-star-small.npz.bz2"
 NEAR = "data/siemens-near-field/PETRAIII_P25_Near_Field_Ptycho.cxi"
@@ -51,6 +52,23 @@ def test_near_field(shared, cli):
     assert model.stored_residual(result, near_frames(shared)) <= 0.070
     assert float(result.x[1] - result.x[0]) == pytest.approx(55e-6 * 3.65e-3 / (1.12 + 3.65e-3), rel=1e-5)
     assert spokes(result, 45)[1] > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::dpty.DataWarning")
+@pytest.mark.parametrize(("name", "modes", "ceiling"), [(FAR, 3, 0.095), (NEAR, 2, 0.044)], ids=["far", "near"])
+def test_modes_and_every_orientation(shared, name, modes, ceiling):
+    scan = dpty.open(shared / name, **({"near_field": True, "focus_distance": "3.65mm"} if name == NEAR else {})).load()
+    assert model.stored_residual(dpty.reconstruct(scan, modes=modes), scan.intensity.values) <= ceiling
+    stars = []
+    for code in range(8):
+        stated = (scan.position.values * [-1 if code & 2 else 1, -1 if code & 1 else 1])[:, :: -1 if code & 4 else 1]
+        result = dpty.reconstruct(scan.assign(position=scan.position.copy(data=stated)), refine_positions=False)
+        stars.append(result.object.values)
+    shape = scan.intensity.shape[1:]
+    centres = np.array(stars[0].shape) // 2 + np.mgrid[-50:51:10, -50:51:10].reshape(2, -1).T
+    for star in stars[1:]:
+        twins = [star, star[::-1, ::-1].conj()][: 1 + (name == FAR)]
+        assert min(object_error(stars[0], one, centres, shape) for one in twins) < 0.1
 
 
 def test_reference_scan(shared, tmp_path):

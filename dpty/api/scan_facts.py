@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dpty.api.scan_geometry import pixel_positions
@@ -11,6 +12,7 @@ from dpty.engine.memory import full_memory, least_memory
 from dpty.errors import InputError
 from dpty.ptycho.checks import check_positions, scan_step
 from dpty.ptycho.data import footprint
+from dpty.ptycho.orientation import Orientation
 from dpty.ptycho.tiles import default_tile_count, lay_out, make_tiles
 from dpty.store import scans
 
@@ -54,4 +56,27 @@ def result_facts(result: xr.Dataset) -> dict[str, Any]:
         ),
         "modes": result.sizes["mode"],
         "tiles": result.attrs.get("tiles"),
+        **_findings(result, "_m" if calibrated else "_in_pixels"),
     }
+
+
+def _findings(result: xr.Dataset, unit: str) -> dict[str, Any]:
+    """What the run fitted or changed, beside object and probe."""
+    found: dict[str, Any] = {}
+    if result.sizes["mode"] > 1:
+        found["mode_power"] = result.mode_power.values.round(3).tolist()
+    if orientation := str(Orientation(result.attrs.get("orientation", 0), result.attrs.get("turn", 0.0))):
+        found["axes"] = orientation
+    if "stated_position" in result:
+        fit, moved = result.position_fit, (result.position - result.stated_position).values
+        found["position_change_rms" + unit] = float(np.sqrt((moved**2).mean()))
+        found["position_scale"] = [round(fit["scale_y"], 4), round(fit["scale_x"], 4)]
+        found["position_rotation_degrees"] = round(float(np.degrees(fit["rotation"])), 3)
+        found["position_shear"] = round(fit["shear"], 4)
+    if "flux" in result:
+        found["flux_variation"] = float(result.flux.values.std())
+    if "used" in result and not result.used.values.all():
+        found["frames_left_out"] = int((~result.used.values).sum())
+    if "resolution" in result:
+        found["resolution" + unit] = float(result.resolution)
+    return found

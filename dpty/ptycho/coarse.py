@@ -33,11 +33,16 @@ def tilts(centre: np.ndarray, fit: Fit) -> np.ndarray:
     return np.column_stack([centre, 2 * np.pi * (measured - modelled), weight]).astype(np.float32)
 
 
+def common_tilt(rows: np.ndarray) -> np.ndarray:
+    """(2,) in radians a pixel. It belongs to the probe."""
+    weight = rows[:, 4].astype(float)
+    return weight @ rows[:, 2:4] / (weight.sum() + 1e-30)
+
+
 def phase_error(grid: Grid, rows: np.ndarray, blur: float) -> tuple[np.ndarray, float]:
     """The phase to add to the object, on the grid, and its rms over the scanned area. `blur` is in nodes."""
-    nodes, slopes, weight = rows[:, :2] / grid.spacing, rows[:, 2:4] * grid.spacing, rows[:, 4].astype(float)
-    # A tilt common to all frames belongs to the probe.
-    slopes = slopes - (slopes * weight[:, None]).sum(0) / (weight.sum() + 1e-30)
+    nodes, weight = rows[:, :2] / grid.spacing, rows[:, 4].astype(float)
+    slopes = (rows[:, 2:4] - common_tilt(rows)) * grid.spacing
     cover = _spread(grid, nodes, weight, blur)
     floor = 1e-3 * (cover**2).sum() / (cover.sum() + 1e-30) + 1e-30
     down, across = (_spread(grid, nodes, weight * slope, blur) / (cover + floor) for slope in slopes.T)

@@ -27,10 +27,10 @@ class Constraints:
             probe = probe * (size[inside].mean() / (size + np.float32(1e-20)))
         return probe * inside
 
-    def on_object(self, obj: np.ndarray, tile: Tile) -> np.ndarray:
-        """`obj` is (y, x) or (slice, y, x)."""
+    def on_object(self, obj: np.ndarray, tile: Tile, step: float = 1.0) -> np.ndarray:
+        """`obj` is (y, x) or (slice, y, x). The smoothing shrinks with the solver's `step`, to stay in balance."""
         if self.variation:
-            obj = _less_varied(obj, self.variation)
+            obj = _less_varied(obj, self.variation * step)
         if self.amplitude is not None:
             size = np.abs(obj) + np.float32(1e-20)
             obj = obj * (np.clip(size, *self.amplitude) / size)

@@ -95,4 +95,4 @@ def _report(missing: int, negative: int, left_out: np.ndarray) -> None:
         warn(f"Clipped {negative} negative values in the frames to zero.")
     if len(left_out):
         named = ", ".join(map(str, left_out[:8])) + ", ..." * (len(left_out) > 8)
-        warn(f"Left out {len(left_out)} dead or outlying frames: {named}. --keep-frames uses them all.")
+        warn(f"Left out {len(left_out)} dead or outlying frames: {named}. --keep-frames uses all that hold counts.")

@@ -84,7 +84,9 @@ class PerFrame:
         # Where the object is still wrong, neighbours fit badly together, and it is they that will mend it.
         place = data.tile.exact[order]
         around = KDTree(place).query(place[suspects], k=list(range(2, min(9, len(order)) + 1)))[1]
-        found = order[suspects[fit.misfit[suspects] > 4 * np.median(fit.misfit[around], axis=1)]]
+        own, others = fit.misfit[suspects], fit.misfit[around]
+        # A frame beside a much worse one is its victim.
+        found = order[suspects[(own > 4 * np.median(others, axis=1)) & (own > 0.5 * others.max(1))]]
         outlying = np.zeros(len(data.power), bool) if self.outlying is None else self.outlying.copy()
         outlying[found] = True
         return replace(self, outlying=outlying)

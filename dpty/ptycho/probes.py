@@ -68,6 +68,12 @@ def centred(probe: np.ndarray) -> np.ndarray:
     return np.roll(probe, tuple(move), axis=(1, 2))
 
 
+def tilted(probe: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Times a phase ramp of `slope` (2,) radians a pixel."""
+    y, x = (np.exp(1j * k * (np.arange(n) - n // 2)) for k, n in zip(slope, probe.shape[1:], strict=True))
+    return probe * np.outer(y, x).astype(np.complex64)
+
+
 def orthogonal(probe: np.ndarray) -> np.ndarray:
     """The same light as orthogonal modes, strongest first."""
     if len(probe) == 1 or not np.isfinite(probe).all():

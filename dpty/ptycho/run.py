@@ -55,8 +55,8 @@ class ScanRun:
         else:
             self.setup, first, earlier = self._setup(found, runner), 0, self.start.residuals
         self._place(found, runner)
-        engine, shared = self.engine, Shared(Status(), self.setup.probe, background=self._first_background())
-        patches = None if notes else self._first_patches()
+        patches, probe = (None, self.setup.probe) if notes else self._first_state()
+        engine, shared = self.engine, Shared(Status(), probe, background=self._first_background())
         for number, settings in list(enumerate(self.plan.stages))[first:]:
             stage = self.stage(settings, flat=number == 0 and self.start.object is None)
             if settings.rho == "auto":
@@ -112,15 +112,16 @@ class ScanRun:
     def _footprint(self, tile: Tile) -> Footprint:
         return footprint(tile, self.plan.wishes.modes, self.plan.state_arrays, self.plan.optics.slices)
 
-    def _first_patches(self) -> list[Handle] | None:
+    def _first_state(self) -> tuple[list[Handle] | None, np.ndarray]:
+        """The tiles' patches, None if they start flat, and the probe."""
+        probe = self.setup.probe
         if self.start.object is not None:
             scale = 1 / (self.settings.boundary_value or 1.0)
-            return self.engine.seed([self.start.patch_maker(tile, scale) for tile in self.tiles])
+            return self.engine.seed([self.start.patch_maker(tile, scale) for tile in self.tiles]), probe
         if self.grid is None or not self.plan.wishes.warm_up:
-            return None
-        return self.engine.finish(
-            PhaseStart(self.grid, self.plan.optics.slices), Shared(Status(), self.setup.probe)
-        ).locals
+            return None, probe
+        state = self.engine.finish(PhaseStart(self.grid, self.plan.optics.slices), Shared(Status(), probe))
+        return state.locals, probe if self.plan.constraints.fixed_probe else self.engine.shared(state).probe
 
     def _first_background(self) -> np.ndarray | None:
         if self.start.background is None:

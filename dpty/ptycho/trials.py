@@ -53,7 +53,8 @@ class Sample:
         grid = patch = None
         if self.data.frames.optics.transfer is None and recipe != GLANCE:
             grid = coarse_grid(self.layout, probe)
-            patch, _ = solve_alone(PhaseStart(grid), self.data, None, Shared(Status(), probe))
+            patch, phased = solve_alone(PhaseStart(grid), self.data, None, Shared(Status(), probe))
+            probe = phased.probe
         solver = Sweeps(
             recipe=recipe,
             epochs=epochs,
@@ -61,6 +62,7 @@ class Sample:
             grid=grid,
             constraints=self.constraints,
             fitting=fitting or Fitting(),
+            screening=epochs is None,  # trials are compared on the same frames
         )
         patch, shared = solve_alone(solver, self.data, patch, solver.start(self.constraints.on_probe(probe)))
         return (

@@ -61,6 +61,6 @@ class ScanModel(Options):
         "The probe is zero outside a disc this many windows wide.", "X"
     )
     total_variation: Annotated[float, Field(ge=0)] | None = option(
-        "Smooths the object and keeps its edges; try 0.003.", "X"
+        "Smooths the object and keeps its edges; try 0.05.", "X"
     )
     resolution: bool = option("Measure it, by Fourier ring correlation of two half scans.", default=False)

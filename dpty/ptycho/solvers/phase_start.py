@@ -12,7 +12,7 @@ import numpy as np
 
 from dpty.engine.solver import Solver, Stepped
 from dpty.kernels.interface import PieSteps
-from dpty.ptycho import coarse
+from dpty.ptycho import coarse, probes
 from dpty.ptycho.data import TileData
 from dpty.ptycho.solvers.base import Patch, Shared, first_patch
 
@@ -26,6 +26,8 @@ class Phased(Shared):
 
 class Tilts(NamedTuple):
     rows: list[np.ndarray]
+    measured: float  # counts
+    modelled: float
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,20 @@ class PhaseStart(Solver):
 
     def step(self, data: TileData, local: None, shared: Shared) -> Stepped:
         # Every window of a flat object gives the same frame, so whole-pixel positions will do.
-        every, frames = np.arange(len(data.power)), data.frames.unshifted()
+        every, frames = np.flatnonzero(data.power), data.frames.unshifted()
         fit = data.kernel.sweep(
             frames, first_patch(data, None, self.slices).object, shared.probe, every, PieSteps(0, 0, 1)
         ).fit
-        return Stepped(None, Tilts([coarse.tilts(data.centres, fit)]))
+        return Stepped(
+            None, Tilts([coarse.tilts(data.centres[every], fit)], fit.measured[:, 0].sum(), fit.modelled[:, 0].sum())
+        )
 
     def update(self, shared: Shared, total: Tilts) -> Phased:
-        phase, _ = coarse.phase_error(self.grid, np.concatenate(total.rows), BLUR)
-        return Phased(shared.status.advanced(done=True), shared.probe, phase)
+        rows = np.concatenate(total.rows)
+        # A probe from an earlier trial has a tilt and a scale that only that trial's object made up for.
+        scale = np.float32(np.sqrt(total.measured / (total.modelled + 1e-30)))
+        probe = probes.tilted(shared.probe, coarse.common_tilt(rows)) * scale
+        return Phased(shared.status.advanced(done=True), probe, coarse.phase_error(self.grid, rows, BLUR)[0])
 
     def absorb(self, data: TileData, local: None, inbox: dict, shared: Phased) -> Patch:
         factor = coarse.phase_factor(self.grid, shared.phase / self.slices, data.tile.origin, data.tile.shape)

@@ -32,6 +32,7 @@ COARSE_GAIN = 0.7
 COARSE_BLUR = 2.5
 FIRST_BACKGROUND = 1e-3  # of the mean intensity
 SCREENING_FROM = 8  # the epoch by which sound frames fit
+SCREENING_EVERY = 4  # epochs in which the object recovers from a frame that was left out
 
 
 class Recipe(NamedTuple):
@@ -145,7 +146,8 @@ class Sweeps(ScanSolver):
         if shared.phase is not None and self.grid is not None:
             factor = coarse.phase_factor(self.grid, shared.phase / self.slices, data.tile.origin, data.tile.shape)
             ahead, obj = ahead * factor, obj * factor
-        return MovingPatch(self.constraints.on_object(ahead, data.tile), obj, per_frame=local.per_frame)
+        ahead = self.constraints.on_object(ahead, data.tile, COOLING**shared.cooled)
+        return MovingPatch(ahead, obj, per_frame=local.per_frame)
 
     def _order(self, data: TileData, local: MovingPatch, shared: Course) -> np.ndarray:
         visited = local.per_frame.used(data)
@@ -162,7 +164,8 @@ class Sweeps(ScanSolver):
             per_frame = per_frame.rescaled(order, fit)
         # Frames that are still finding their place fit badly too.
         ready = shared.status.epoch >= SCREENING_FROM * (1 + 3 * self.fitting.positions)
-        return per_frame.screened(data, order, fit) if self.screening and ready else per_frame
+        due = self.screening and ready and shared.status.epoch % SCREENING_EVERY == 0
+        return per_frame.screened(data, order, fit) if due else per_frame
 
     def _steps(self, shared: Course, frames: int) -> PieSteps:
         recipe, heat = self.recipe, decayed(COOLING**shared.cooled, shared.status.epoch, self.recipe.decay)
