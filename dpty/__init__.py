@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from dpty.api.simulation import object_error, simulate_scan
     from dpty.api.trace_axes import trace_from_arrays
     from dpty.api.trace_simulation import simulate_trace
+    from dpty.plots import plot
+    from dpty.reports.report import report
 
 __all__ = [
     "DataWarning",
@@ -28,7 +30,9 @@ __all__ = [
     "measurements_from_arrays",
     "object_error",
     "open",
+    "plot",
     "reconstruct",
+    "report",
     "save",
     "scan_from_arrays",
     "simulate_coded_scan",
@@ -48,6 +52,8 @@ _HOMES = {
     "object_error": "api.simulation",
     "open": "api.opening",
     "reconstruct": "api.reconstruction",
+    "plot": "plots",
+    "report": "reports.report",
     "save": "api.opening",
     "scan_from_arrays": "api.scan_geometry",
     "simulate_scan": "api.simulation",

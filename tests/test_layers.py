@@ -17,7 +17,7 @@ LAYERS = [
     {"ptycho", "frog", "matrix"},
     {"plots"},
     {"api", "metrics", "operators"},
-    {"report"},
+    {"reports"},
     {"batch"},
     {"cli"},
 ]

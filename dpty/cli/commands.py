@@ -108,6 +108,16 @@ def export(result: str, output: str, overwrite: bool | None) -> None:
     say(f"Wrote {output}")
 
 
+@with_options(Output)
+@main.command()
+@click.argument("result", metavar="RESULT.zarr")
+@click.option("-o", "--output", required=True, metavar="REPORT.html", help="The page to write.")
+def report(result: str, output: str, overwrite: bool | None) -> None:
+    """Write one HTML page about a result, which says whether to trust it."""
+    dpty.report(result, output, overwrite=bool(overwrite))
+    say(f"Wrote {output}")
+
+
 @with_options(*READING)
 @main.command()
 @click.argument("path")

@@ -40,6 +40,14 @@ def draw_matrix_result(result: xr.Dataset) -> Figure:
     return figure
 
 
+def sketch_signal(axes: Axes, result: xr.Dataset) -> None:
+    size, shape = np.abs(result.signal.values), result.attrs.get("signal_shape", ())
+    if len(shape) == 2 and min(shape) > 1:
+        axes.imshow(size.reshape(shape), cmap="gray")
+    else:
+        axes.plot(size, linewidth=1)
+
+
 def _show_entries(axes: Axes, signal: np.ndarray, title: str) -> None:
     large = np.flatnonzero(np.abs(signal) > 1e-3 * np.abs(signal).max())
     parts = {"real": signal.real, "imaginary": signal.imag} if np.iscomplexobj(signal) else {"real": signal}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
@@ -27,6 +28,11 @@ def draw_scan_result(result: xr.Dataset) -> Figure:
     show_image(beam, result.probe, complex_colours(probe[0]), f"{title} (hue: phase)")
     show_convergence(progress, result)
     return figure
+
+
+def sketch_object(axes: Axes, result: xr.Dataset) -> None:
+    phase = np.angle(lit_object(result).values)
+    axes.imshow(phase, **phase_style(phase))
 
 
 def lit_object(result: xr.Dataset) -> xr.DataArray:

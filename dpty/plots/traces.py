@@ -67,6 +67,15 @@ def draw_trace_result(result: xr.Dataset) -> Figure:
     return figure
 
 
+def sketch_pulse(axes: Axes, result: xr.Dataset) -> None:
+    field = result.field.values[result.valid.values.argmax()] if "shot" in result.dims else result.field.values
+    intensity = np.abs(field_of(padded(spectrum_of(field), FINER))) ** 2
+    place = np.arange(len(intensity))
+    axes.fill_between(place, intensity, alpha=0.3)
+    axes.plot(place, intensity)
+    axes.set_xlim(_lit_range(place, intensity))
+
+
 def _show_trace(axes: Axes, image: xr.DataArray, colour: str, title: str, signed: bool = False) -> None:
     """On a square-root scale, which shows the wings, unless it is signed."""
     from matplotlib.colors import CenteredNorm, PowerNorm
