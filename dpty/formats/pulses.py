@@ -10,6 +10,8 @@ import xarray as xr
 
 from dpty.errors import InputError
 from dpty.formats.containers import open_container
+from dpty.formats.pulse_headings import columns_of
+from dpty.formats.text import TextFile
 
 FEMTO = 1e-15
 # For a series: the variable, its heading, and the size of its unit.
@@ -27,14 +29,19 @@ _SUMMARY = (
 
 
 def read_columns(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The times in s and the field, from five columns, or from the first three."""
+    """The times in s and the field, from five columns or the first three, or as their labels say."""
     with open_container(path) as file:
         table = file.value(file.names[0]) if len(file.names) == 1 else np.empty(0)
+        heading = file.heading if isinstance(file, TextFile) else ""
     if table.ndim != 2 or table.shape[1] not in (3, 5) or table.dtype.kind not in "uif":
         raise InputError(
             f"{path} is not a pulse. It needs five columns: time in fs, intensity, phase, real, imaginary."
         )
-    return table[:, 0] * FEMTO, np.sqrt(np.maximum(table[:, 1], 0)) * np.exp(-1j * table[:, 2])
+    found = {name: table[:, n] * unit for name, (n, unit) in columns_of(path, heading, table.shape[1]).items()}
+    amplitude = np.sqrt(np.maximum(found["intensity"], 0)) if "intensity" in found else found.get("amplitude")
+    if amplitude is None or "phase" not in found:
+        return found["time"], found["real"] + 1j * found["imaginary"]
+    return found["time"], amplitude * np.exp(-1j * found["phase"])
 
 
 def write_columns(result: xr.Dataset, path: Path) -> None:
