@@ -203,6 +203,24 @@ def test_storing_a_series_draws_each_trace_once(tmp_path, monkeypatch):
     assert len(drawn) == 2 * 17
 
 
+def test_storing_a_series_prepares_each_shot_once_and_stores_its_own_traces(tmp_path, monkeypatch):
+    series = dpty.simulate_trace(shots=19, size=64, seed=4)
+    values = series.intensity.values
+    values[9, 30, 28:34] = np.nan
+    series = series.assign(intensity=series.intensity.copy(data=values))
+    traces, prepare = [], trace_result.prepare
+    monkeypatch.setattr(trace_result, "prepare", lambda *given: traces.append(prepare(*given)) or traces[-1])
+    monkeypatch.setattr("dpty.store.zarr_io.CHUNK_BYTES", 1)
+    monkeypatch.setattr("dpty.store.zarr_io.BLOCK_BYTES", 10 * values[0].nbytes)
+    result = dpty.reconstruct(series, epochs=2, output=tmp_path / "out.zarr")
+    assert len(traces) == 19
+    measured, retrieved = result.measured_trace.values, result.retrieved_trace.values
+    assert np.isnan(measured[9]).any()
+    assert np.isfinite(retrieved).all()
+    errors = np.sqrt(np.nanmean((measured - retrieved) ** 2, (1, 2)))
+    np.testing.assert_allclose(errors, result.trace_error, rtol=1e-4)
+
+
 def _twins(field):
     return np.fft.fft(field).conj(), np.fft.fft(field)
 

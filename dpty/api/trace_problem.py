@@ -13,7 +13,7 @@ from dpty.api import trace_checks, trace_inputs
 from dpty.api.problem import Problem
 from dpty.api.trace_axes import apply_axes
 from dpty.api.trace_facts import result_facts, trace_facts
-from dpty.api.trace_result import TRACE_DIMS, SeriesTraces, carrier_of, pulses_dataset, trace_image
+from dpty.api.trace_result import TRACE_DIMS, MeasuredTraces, RetrievedTraces, carrier_of, pulses_dataset, trace_image
 from dpty.engine.rounds import Engine
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Partition, Solver, Status
@@ -127,8 +127,8 @@ class TraceProblem(Problem):
             ("shot", [not text for text in failures]),
             ("shot", np.array(failures, object)),
         )
-        for name, retrieved in (("measured_trace", False), ("retrieved_trace", True)):
-            shape = (count, *trace.intensity.shape)
-            source = SeriesTraces(shape, np.dtype(np.float32), self.shots, self.plan, pulses, retrieved)
+        measured = MeasuredTraces((count, *trace.intensity.shape), np.dtype(np.float32), self.shots, self.plan, pulses)
+        retrieved = RetrievedTraces(measured.shape, measured.dtype, measured, trace)
+        for name, source in (("measured_trace", measured), ("retrieved_trace", retrieved)):
             result[name] = (("shot", *TRACE_DIMS), Stack.of(source, 2).as_dask(), _ONE)
         return result.assign_coords(shot=self.dataset.shot.variable)

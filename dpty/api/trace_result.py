@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from dpty.frog.planning import Plan
 from dpty.frog.preparation import prepare
 from dpty.frog.pulse import Figures, phase_of, spectrum_of
 from dpty.frog.retrieval import Pulse, retrieved_trace
+from dpty.frog.series import BATCH
 from dpty.store.schema import TRACE_RESULT, make_dataset
 from dpty.store.sources import Source
 from dpty.store.stack import Stack
@@ -26,21 +27,46 @@ _ONE = {"units": "1"}
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesTraces(Source):
-    """Prepared or modelled when they are read, because all the traces of a series may not fit in memory."""
+class MeasuredTraces(Source):
+    """Prepared when they are read, because all the traces of a series may not fit in memory."""
 
     shots: Stack
     plan: Plan
     pulses: Sequence[Pulse | None]
-    retrieved: bool
+    last: dict[bytes, np.ndarray] = field(default_factory=dict)  # one block, which the retrieved traces need next
 
     portable = False
 
     def read(self, indices: np.ndarray, axes: range) -> np.ndarray:
+        if (out := self.last.get(indices.tobytes())) is not None:
+            return out
+        self.last.clear()
         out = np.full((len(indices), *self.shape[1:]), np.nan, self.dtype)
-        for image, index, raw in zip(out, indices, self.shots.read(indices), strict=True):
-            if pulse := self.pulses[index]:
-                image[...] = trace_image(prepare(raw, self.plan).trace, pulse if self.retrieved else None)
+        for first in range(0, len(indices), BATCH):
+            batch = indices[first : first + BATCH]
+            for image, index, raw in zip(out[first:], batch, self.shots.read(batch), strict=False):
+                if self.pulses[index]:
+                    image[...] = trace_image(prepare(raw, self.plan).trace, None)
+        self.last[indices.tobytes()] = out
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class RetrievedTraces(Source):
+    """Modelled when they are read, each on the scale of its measured trace."""
+
+    measured: MeasuredTraces
+    typical: Trace  # all shots have its delays, geometry and gate
+
+    portable = False
+
+    def read(self, indices: np.ndarray, axes: range) -> np.ndarray:
+        out = self.measured.read(indices, axes).copy()
+        for image, index in zip(out, indices, strict=True):
+            if pulse := self.measured.pulses[index]:
+                intensity = fft.ifftshift(image, 1).astype(float)
+                trace = replace(self.typical, intensity=intensity, weight=np.isfinite(intensity))
+                image[...] = trace_image(trace, pulse)
         return out
 
 

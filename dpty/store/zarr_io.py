@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import deque
+from collections.abc import Iterator
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -56,12 +59,15 @@ def write_store(dataset: xr.Dataset, location: str, entries_per_chunk: int | Non
     bulk = SCHEMAS[kind_of(dataset)].bulk
     attrs = {**_plain(dataset.attrs), "complete": False, EVERY_CHUNK: True}
     group = zarr.create_group(location, zarr_format=3, attributes=attrs)
+    stacks = []
     for name, variable in dataset.variables.items():
         # Through Dask, each entry of a stack would cost a whole block of them.
         if name == bulk or is_stack(variable):
-            _write_stack(group, str(name), variable, entries_per_chunk)
+            stacks.append(_write_stack(group, str(name), variable, entries_per_chunk))
         else:
             _write_variable(group, str(name), variable)
+    # A shard of each in turn, so that a stack made from another finds that block still in memory.
+    deque(zip_longest(*stacks), maxlen=0)
     group.attrs["complete"] = True
 
 
@@ -97,7 +103,8 @@ def _write_variable(group: zarr.Group, name: str, variable: xr.Variable) -> None
         array[block] = variable[block].compute(scheduler="synchronous").values
 
 
-def _write_stack(group: zarr.Group, name: str, variable: xr.Variable, entries_per_chunk: int | None) -> None:
+def _write_stack(group: zarr.Group, name: str, variable: xr.Variable, entries_per_chunk: int | None) -> Iterator[None]:
+    """Yields after each shard."""
     stack = stack_of(variable)
     count, entry = stack.shape[0], stack.shape[1:]
     chunk = max(1, min(count, CHUNK_BYTES // stack.entry_bytes, entries_per_chunk or count))
@@ -106,6 +113,7 @@ def _write_stack(group: zarr.Group, name: str, variable: xr.Variable, entries_pe
     array = _create(group, name, variable, chunks=(chunk, *entry), shards=(shard, *entry))
     for first in range(0, count, shard):
         array[first : first + shard] = stack.read(np.arange(first, min(first + shard, count)))
+        yield
 
 
 def _check_chunks(location: str, names: list[Any]) -> None:
