@@ -3,6 +3,7 @@
 The folder needs about 10 GB.
 """
 
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -18,10 +19,8 @@ def measured(*words):
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, "-m", "dpty", *map(str, words)])
     _, status, usage = os.wait4(process.pid, 0)
-    print(
-        f"{words[0]}: status {status}, {time.perf_counter() - start:.0f} s, peak resident {usage.ru_maxrss * 1024e-9:.2f} GB",
-        flush=True,
-    )
+    seconds, peak = time.perf_counter() - start, usage.ru_maxrss * 1024e-9
+    print(f"{words[0]}: status {status}, {seconds:.0f} s, peak resident {peak:.2f} GB", flush=True)
 
 
 def write_frames(folder, side):
@@ -38,28 +37,10 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "scan.h5").exists():
         # In a process of its own: children count the peak size of their parent as their own.
-        subprocess.run(
-            [
-                sys.executable,
-                "-c",
-                f"import sys, out_of_core as b; b.write_frames(b.Path(sys.argv[1]), {side})",
-                folder.resolve(),
-            ],
-            cwd=Path(__file__).parent,
-            check=True,
-        )
-    measured("import", folder / "scan.h5", folder / "scan.zarr", "--overwrite")
-    measured(
-        "reconstruct",
-        folder / "scan.zarr",
-        "-o",
-        folder / "result.zarr",
-        "--overwrite",
-        "--epochs",
-        20,
-        "--memory-limit",
-        "1GB",
-    )
-    print(
-        f"object error {dpty.object_error(dpty.simulate_scan(side=side, photons=2e5), dpty.open(folder / 'result.zarr')):.3f}"
-    )
+        writer = multiprocessing.get_context("spawn").Process(target=write_frames, args=(folder, side))
+        writer.start()
+        writer.join()
+    scan, result = folder / "scan.zarr", folder / "result.zarr"
+    measured("import", folder / "scan.h5", scan, "--overwrite")
+    measured("reconstruct", scan, "-o", result, "--overwrite", "--epochs", 20, "--memory-limit", "1GB")
+    print(f"object error {dpty.object_error(dpty.simulate_scan(side=side, photons=2e5), dpty.open(result)):.3f}")

@@ -55,11 +55,8 @@ def scheduler(folder):
         scan, process = stored(folder, side=8, size=16), psutil.Process()
         for epoch in dpty.iterate(scan, client=client, epochs=1000, tiles=2):
             if epoch.number % 200 == 50:
-                tasks = len(client.cluster.scheduler.tasks)
-                print(
-                    f"round {epoch.number}: {tasks} tasks, scheduler and client {process.memory_info().rss / 1e6:.0f} MB",
-                    flush=True,
-                )
+                tasks, size = len(client.cluster.scheduler.tasks), process.memory_info().rss / 1e6
+                print(f"round {epoch.number}: {tasks} tasks, scheduler and client {size:.0f} MB", flush=True)
         start = process.cpu_times().user
         seconds, _ = per_epoch(stored(folder, side=64, size=16), client, 3, tiles=1024)
         busy = (process.cpu_times().user - start) / 11

@@ -194,11 +194,15 @@ def test_blind_recovery_from_a_rough_probe(method, schedule, epochs):
 
 @pytest.mark.parametrize(
     ("setup", "settings"),
-    [({}, {"restart_loops": True, "flat_probe": True}), ({"rank": "one"}, {}), ({"correlation": 0.2}, {})],
+    [
+        ({}, {"restart_loops": True, "flat_probe": True}),
+        ({"rank": "one"}, {"epochs": 60}),  # converges at about half the rate, as in the paper
+        ({"correlation": 0.2}, {}),
+    ],
 )
 def test_variants_of_the_experiment(setup, settings):
     scan = dpty.simulate_coded_scan(picture(), probe_size=16, jitter=2, **setup)
-    found = solve_coded(scan, method="poisson-drs", schedule="inner-loops", epochs=30, **settings)
+    found = solve_coded(scan, method="poisson-drs", schedule="inner-loops", **{"epochs": 30} | settings)
     assert metrics.relative_error(picture(), found) < 1e-2
 
 

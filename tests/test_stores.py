@@ -12,6 +12,7 @@ import truth as model
 import xarray as xr
 
 import dpty
+from dpty.store.stack import stack_of
 
 STORES = Path(__file__).parent / "stores"
 
@@ -95,3 +96,21 @@ def test_outputs_are_protected(scan, tmp_path):
     dpty.reconstruct(scan, epochs=2, output=tmp_path / "out.zarr", overwrite=True)
     assert dpty.open(tmp_path / "out.zarr").sizes["epoch"] == 2
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out.zarr", "scan.zarr", "thesis"]
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f8"])
+def test_any_selection_of_stored_frames_reads_as_in_zarr(tmp_path, monkeypatch, dtype):
+    monkeypatch.setattr("dpty.store.zarr_io.BLOCK_BYTES", 2**15)
+    monkeypatch.setattr("dpty.store.zarr_io.CHUNK_BYTES", 2**13)
+    rng = np.random.default_rng(0)
+    frames = rng.integers(0, 200, (203, 16, 18)).astype(dtype)
+    dpty.save(dpty.scan_from_arrays(frames, rng.uniform(0, 30, (203, 2))), tmp_path / "scan.zarr")
+    assert np.array_equal(xr.open_zarr(tmp_path / "scan.zarr", consolidated=False).intensity, frames)
+    stack = stack_of(dpty.open(tmp_path / "scan.zarr").intensity)
+    for share in (0.02, 0.5, 1):
+        chosen = np.flatnonzero(rng.random(203) < share)
+        assert np.array_equal(stack.read(chosen), frames[chosen])
+    shard = tmp_path / "scan.zarr/intensity/c/1/0/0"
+    shard.write_bytes(shard.read_bytes()[:-9])
+    with pytest.raises(dpty.InputError, match="damaged"):
+        stack.read(chosen)

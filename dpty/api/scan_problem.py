@@ -53,11 +53,11 @@ class ScanProblem(Problem):
 
     @staticmethod
     def entries_per_chunk(dataset: xr.Dataset) -> int:
-        """The longest run of frames with which tiles read at most twice what they need."""
+        """The longest run of frames with which tiles read at most a third more than they need."""
         position = as_scan(dataset).position
         groups = split(position, default_tile_count(len(position), dataset.intensity.shape[1:]))
         lengths = (64, 32, 16, 8, 4, 2, 1)
-        return next(n for n in lengths if n * sum(len(np.unique(g // n)) for g in groups) <= 2 * len(position))
+        return next(n for n in lengths if n * sum(len(np.unique(g // n)) for g in groups) <= 4 / 3 * len(position))
 
     @staticmethod
     def describe(dataset: xr.Dataset) -> dict[str, Any]:

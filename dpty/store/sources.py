@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from dpty.store.locations import is_url
+from dpty.store.shards import read_from_shards
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +76,12 @@ class ZarrSource(Source):
         import zarr
 
         array = zarr.open_array(self.location, path=self.name, mode="r")
-        if axes != range(1):
-            return read_runs(array, indices, axes)
-        return np.asarray(array.oindex[indices])
+        if axes == range(1) and not is_url(self.location):
+            direct = read_from_shards(Path(self.location, self.name), array, indices)
+            if direct is not None:
+                return direct
+        # Slices: indexing a shard by a list builds coordinates for every pixel.
+        return read_runs(array, indices, axes)
 
     def __str__(self) -> str:
         return f"{self.name} in {self.location}"

@@ -24,7 +24,7 @@ BLOCK = 1024  # pixels along each side of an image's chunk
 LAZY_BYTES = 2**26  # smaller variables are loaded on opening
 # Zarr reads a missing chunk as zeros. dpty writes every chunk and says so, which makes a loss detectable.
 EVERY_CHUNK = "every_chunk_written"
-_COMPRESSOR = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
+_COMPRESSOR = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 
 
 def read_store(location: str) -> xr.Dataset:
