@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dpty.api.simulation import object_error, simulate_scan
     from dpty.api.trace_axes import trace_from_arrays
     from dpty.api.trace_simulation import simulate_trace
+    from dpty.api.watching import watch
     from dpty.plots import plot
     from dpty.reports.report import report
 
@@ -39,6 +40,7 @@ __all__ = [
     "simulate_scan",
     "simulate_trace",
     "trace_from_arrays",
+    "watch",
 ]
 
 # Imported on first use, so that `dpty --help` does not wait for xarray and Dask.
@@ -52,6 +54,7 @@ _HOMES = {
     "object_error": "api.simulation",
     "open": "api.opening",
     "reconstruct": "api.reconstruction",
+    "watch": "api.watching",
     "plot": "plots",
     "report": "reports.report",
     "save": "api.opening",

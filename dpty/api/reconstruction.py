@@ -34,6 +34,8 @@ class Epoch:
     residual: float
     epochs_left: int | None  # None while that is not known
     result: Callable[[], xr.Dataset] = field(repr=False)  # the result so far; call it before taking the next epoch
+    # The same for a look: its large arrays are lazy, and its warnings do not enter the run's record.
+    _glance: Callable[[], xr.Dataset] = field(repr=False)
 
 
 def reconstruct(
@@ -72,14 +74,14 @@ def iterate(
         if final is None:
             with collecting(messages):
                 runner = stack.enter_context(open_runner(problem.settings, client, store.checkpoints, store.scratch))
-            result = partial(_result, problem, messages, started)
+            result = partial(_result, problem, started)
             status, state = yield from _follow(problem, runner, result, messages, stored=output is not None)
-            final = store.publish(result(status, state))
-    yield Epoch(final.sizes["epoch"], float(final.residual[-1]), 0, lambda: final)
+            final = store.publish(result(status, state, messages))
+    yield Epoch(final.sizes["epoch"], float(final.residual[-1]), 0, lambda: final, lambda: final)
 
 
 def _follow(
-    problem: Problem, runner: Runner, result: Callable[[Status, Any], xr.Dataset], messages: list[str], stored: bool
+    problem: Problem, runner: Runner, result: Callable[..., xr.Dataset], messages: list[str], stored: bool
 ) -> Generator[Epoch, None, tuple[Status, Any]]:
     """Yield every epoch but the last, and return that."""
     status, epochs = Status(), None
@@ -92,12 +94,17 @@ def _follow(
             kept = "--resume continues from its checkpoint." if stop.saved and stored else "It left no checkpoint."
             interrupted = Interrupted(f"The run was stopped after epoch {status.epoch}. {kept}")
             if status.epoch and not stored:
-                interrupted.result = in_memory(result(status, stop.state))
+                interrupted.result = in_memory(result(status, stop.state, messages))
             raise interrupted from None
         if status.done:
             return status, state
         now = partial(result, status, state)
-        yield Epoch(status.epoch, status.residuals[-1], status.epochs_left, lambda now=now: in_memory(now()))  # type: ignore[misc]
+        whole, glance = partial(_loaded, now, messages), partial(now, list(messages))
+        yield Epoch(status.epoch, status.residuals[-1], status.epochs_left, whole, glance)
+
+
+def _loaded(result: Callable[[list[str]], xr.Dataset], messages: list[str]) -> xr.Dataset:
+    return in_memory(result(messages))
 
 
 def _pose(source: Location | xr.Dataset, settings: Settings) -> Problem:
@@ -114,7 +121,7 @@ def _pose(source: Location | xr.Dataset, settings: Settings) -> Problem:
     return problem(dataset, settings)
 
 
-def _result(problem: Problem, messages: list[str], started: float, status: Status, state: Any) -> xr.Dataset:
+def _result(problem: Problem, started: float, status: Status, state: Any, messages: list[str]) -> xr.Dataset:
     with collecting(messages):
         result = problem.result(status, state)
         settings = problem.settings

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import logging
 import signal
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from importlib.util import find_spec
 from typing import Any
 
 import fsspec
@@ -72,7 +74,7 @@ def open_client(placement: Placement) -> Iterator[Any]:
                 from dpty.engine.gpus import bind_workers
 
                 bind_workers(client)
-            log.info("Dask dashboard: %s", client.dashboard_link)
+            _name_dashboard(client, "" if find_spec("bokeh") else " (its pages need bokeh: install that)")
             yield client
         return
     try:
@@ -83,8 +85,16 @@ def open_client(placement: Placement) -> Iterator[Any]:
             "Check the address, that it runs, and for tls:// that Dask is configured with your certificate."
         ) from None
     with client:
-        log.info("Dask dashboard: %s", client.dashboard_link)
+        _name_dashboard(client)
         yield client
+
+
+def _name_dashboard(client: Any, remark: str = "") -> None:
+    """Scripts and notebooks seldom set up logging, and would never see the link."""
+    message = f"Dask dashboard: {client.dashboard_link}{remark}"
+    if log.level == logging.NOTSET and not log.isEnabledFor(logging.INFO):
+        print(message, file=sys.stderr, flush=True)
+    log.info(message)
 
 
 def _local_cluster(workers: int, placement: Placement) -> Any:

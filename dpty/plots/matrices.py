@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dpty.plots.parts import complex_colours, panels, show_convergence, show_image
+from dpty.plots.images import PREVIEW, complex_panel, grey_panel
+from dpty.plots.parts import bare_square, panels, show_convergence, show_panel
 
 STEMS = 200  # nonzero entries that can still be told apart
 
@@ -28,8 +29,10 @@ def draw_matrix_result(result: xr.Dataset) -> Figure:
     title = "Signal" if result.attrs.get("fitted", True) else "Signal (does not fit the measurements)"
     if len(shape) == 2 and min(shape) > 1:
         image = xr.DataArray(signal.reshape(shape), {"y": np.arange(shape[0]), "x": np.arange(shape[1])})
-        show_image(left, image, np.abs(image.values), title, cmap="gray")
-        show_image(middle, image, complex_colours(image.values), "Phase as hue")
+        stride = -(-max(shape) // PREVIEW)
+        image = image[::stride, ::stride]
+        show_panel(left, grey_panel(title, np.abs(image.values), image))
+        show_panel(middle, complex_panel("Phase as hue", image))
     else:
         _show_entries(left, signal, title)
         sizes = np.sort(np.abs(signal[signal != 0]))[::-1]
@@ -40,12 +43,14 @@ def draw_matrix_result(result: xr.Dataset) -> Figure:
     return figure
 
 
-def sketch_signal(axes: Axes, result: xr.Dataset) -> None:
+def sketch_signal(result: xr.Dataset, side: int) -> Figure:
+    figure, axes = bare_square(side)
     size, shape = np.abs(result.signal.values), result.attrs.get("signal_shape", ())
     if len(shape) == 2 and min(shape) > 1:
         axes.imshow(size.reshape(shape), cmap="gray")
     else:
         axes.plot(size, linewidth=1)
+    return figure
 
 
 def _show_entries(axes: Axes, signal: np.ndarray, title: str) -> None:

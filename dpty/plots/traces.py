@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.figure import Figure
 
 from dpty.frog.pulse import field_of, padded, phase_of, spectrum_of
-from dpty.plots.parts import panels, show_convergence
+from dpty.plots.parts import add_colour_bar, bare_square, panels, show_convergence
 from dpty.store.traces import colour_of
 from dpty.units import SPEED_OF_LIGHT, with_prefix
 
@@ -22,8 +23,14 @@ def draw_trace(trace: xr.Dataset) -> Figure:
     values = trace.intensity.isel(shot=0, missing_dims="ignore").sortby(["delay", colour]).astype(float).compute()
     values -= values.median()
     title = f"{trace.attrs.get('geometry', 'shg').upper()} trace" + (", shot 0" if "shot" in trace.dims else "")
-    _show_trace(image, values / values.max(), colour, title)
+    _show_trace(image, values / (float(values.max()) or 1), colour, title)
+    # A spectrometer's range may be far wider than the signal.
+    spectrum = values.sum("delay").values
+    floor = 5 * np.median(np.abs(np.diff(spectrum)))
+    if spectrum.max() > floor:
+        image.set_ylim(_lit_range(values[colour].values * _SCALES[colour][0], spectrum - floor))
     marginal.plot(values.delay * 1e15, values.sum(colour))
+    marginal.locator_params(axis="x", nbins=6)
     marginal.set(title="Summed over colour", xlabel="delay (fs)")
     return figure
 
@@ -67,23 +74,23 @@ def draw_trace_result(result: xr.Dataset) -> Figure:
     return figure
 
 
-def sketch_pulse(axes: Axes, result: xr.Dataset) -> None:
+def sketch_pulse(result: xr.Dataset, side: int) -> Figure:
+    figure, axes = bare_square(side)
     field = result.field.values[result.valid.values.argmax()] if "shot" in result.dims else result.field.values
     intensity = np.abs(field_of(padded(spectrum_of(field), FINER))) ** 2
     place = np.arange(len(intensity))
     axes.fill_between(place, intensity, alpha=0.3)
     axes.plot(place, intensity)
     axes.set_xlim(_lit_range(place, intensity))
+    return figure
 
 
 def _show_trace(axes: Axes, image: xr.DataArray, colour: str, title: str, signed: bool = False) -> None:
     """On a square-root scale, which shows the wings, unless it is signed."""
-    from matplotlib.colors import CenteredNorm, PowerNorm
-
     (scale, label), (delay, colours) = _SCALES[colour], (image[dim].values for dim in image.dims)
     norm, palette = (CenteredNorm(), "RdBu_r") if signed else (PowerNorm(0.5, 0, 1, clip=True), "magma")
     mesh = axes.pcolormesh(delay * 1e15, colours * scale, image.values.T, norm=norm, cmap=palette, rasterized=True)
-    axes.figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
+    add_colour_bar(axes, mesh)
     axes.set(title=title, xlabel="delay (fs)", ylabel=label, facecolor="0.6")
     axes.locator_params(axis="x", nbins=6)
 

@@ -11,13 +11,21 @@ import xarray as xr
 from dpty.api.facts import facts, readable
 from dpty.api.opening import load
 from dpty.errors import InputError
-from dpty.plots import illustrations
+from dpty.plots import picture
+from dpty.plots.encoding import png
 from dpty.reports import pages
 from dpty.reports.verdict import verdict
 from dpty.settings import Settings
 from dpty.settings.base import flag
 from dpty.store.destination import replacing
 from dpty.store.locations import Location, is_url
+from dpty.store.schema import MATRIX_RESULT, SCAN_RESULT, TRACE_RESULT
+
+CAPTIONS = {
+    SCAN_RESULT: "The object where the beam fell, the probe, and the residual: the misfit of the frames' amplitudes.",
+    TRACE_RESULT: "Above, the traces, whose difference should be noise. Below, the pulse in time and in colour.",
+    MATRIX_RESULT: "The signal, which is known only up to its sign or a constant phase, and the residual.",
+}
 
 
 def report(result: Location | xr.Dataset, output: Location, *, overwrite: bool = False) -> None:
@@ -41,8 +49,17 @@ def _page(result: xr.Dataset) -> str:
         name=PurePath(str(known)).name,
         kind=result.attrs["kind"],
         verdict=verdict(result),
-        pictures=illustrations(result),
+        pictures=_pictures(result),
         warnings=result.attrs.get("warnings", []),
         facts=readable({k: v for k, v in facts(result).items() if k not in ("kind", "format_version", "warnings")}),
         settings=[(flag(k), v if isinstance(v, str) else json.dumps(v, ensure_ascii=False)) for k, v in chosen.items()],
     )
+
+
+def _pictures(result: xr.Dataset) -> list[tuple[bytes, str]]:
+    pictures = [(picture(result), CAPTIONS[result.attrs["kind"]])]
+    if result.attrs["kind"] == SCAN_RESULT:
+        from dpty.plots.scans import draw_scan_details
+
+        pictures.append((png(draw_scan_details(result)), "The positions, and what else the run fitted or measured."))
+    return pictures

@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 
-GOOD, CHECK, POOR = LEVELS = "good", "check", "poor"
+from dpty.reports.findings import CHECK, GOOD, LEVELS, POOR, Finding
+from dpty.reports.scan_findings import judge_scan
+from dpty.reports.trace_findings import judge_trace
+from dpty.store.schema import MATRIX_RESULT, SCAN_RESULT, TRACE_RESULT, kind_of
+
 HEADLINES = {
-    GOOD: "The result fits the data",
+    GOOD: "This result looks sound",
     CHECK: "Check this result before you use it",
     POOR: "Do not trust this result",
 }
+# How warnings begin that tell of routine repairs, or of what is judged from the result. Any other is a doubt.
+NO_DOUBTS = (
+    "A checkpoint",
+    "Clipped",
+    "Left out",
+    "Masked",
+    "Stopped after",
+    "The beam is at",
+    "The frames have zero frequency",
+    "The measurements are not fitted",
+    "The positions did not match",
+    "The pulse fits",
+    "The workers cannot see",
+)
 
 
 @dataclass(frozen=True)
@@ -26,8 +46,38 @@ class Verdict:
 
 
 def verdict(result: xr.Dataset) -> Verdict:
-    if not result.attrs.get("fitted", True):
-        return Verdict(POOR, ("The signal does not fit the measurements.",), ("Try more --restarts.",))
-    if not result.attrs.get("converged"):
-        return Verdict(CHECK, ("The run ended before it converged.",), ("Run more --epochs.",))
-    return Verdict(GOOD, (f"The run converged, to a residual of {float(result.residual[-1]):.3g}.",), ())
+    """The level is that of the gravest finding."""
+    if np.isfinite(result.residual.values[-1]):
+        found = [*JUDGES[kind_of(result)](result), *_judge_run(result)]
+    else:
+        found = [Finding(POOR, "The residual is not a number.", ("Check the data for wild values.",))]
+    found.sort(key=lambda finding: -LEVELS.index(finding.level))
+    advice = dict.fromkeys(step for finding in found for step in finding.advice)
+    return Verdict(found[0].level, tuple(finding.reason for finding in found), tuple(advice))
+
+
+def _judge_run(result: xr.Dataset) -> Iterator[Finding]:
+    epochs = result.sizes["epoch"]
+    if result.attrs.get("converged"):
+        yield Finding(GOOD, f"The residual had stopped falling by epoch {epochs}.")
+    else:
+        cure = "Run longer: raise --epochs, or leave it out to run until the residual stops falling."
+        yield Finding(CHECK, f"The run ended at epoch {epochs}, before it had converged.", (cure,))
+    for warning in result.attrs.get("warnings", ()):
+        if not warning.startswith(NO_DOUBTS):
+            yield Finding(CHECK, warning)
+
+
+def _judge_matrix(result: xr.Dataset) -> Iterator[Finding]:
+    residual = f"the residual is {float(result.residual[-1]):.3g}"
+    if result.attrs.get("fitted"):
+        yield Finding(GOOD, f"The signal fits the measurements: {residual}.")
+    else:
+        cures = (
+            "If the measurements' noise is that large, raise --fit-tolerance.",
+            "Otherwise try more --restarts, a larger --sparsity, another --method or more measurements.",
+        )
+        yield Finding(POOR, f"The signal does not fit the measurements: {residual}.", cures)
+
+
+JUDGES = {SCAN_RESULT: judge_scan, TRACE_RESULT: judge_trace, MATRIX_RESULT: _judge_matrix}
