@@ -20,7 +20,7 @@ GEOMETRY = "Check --geometry, and the units and order of the trace's axes."
 def judge_trace(result: xr.Dataset) -> Iterator[Finding]:
     """Of a series, the median shot."""
     preparation = result.attrs.get("preparation", {})
-    error, noise = float(np.nanmedian(result.trace_error)), preparation.get("noise", 0.0)
+    error, noise = float(np.nanmedian(result.trace_error)), float(preparation.get("noise", 0))
     figures = f"the G error is {error:.2g}" + f", and the trace's noise {noise:.2g}" * (noise > 0)
     if "shot" in result.dims:  # its noise was measured on several shots together
         figures, noise = f"the median G error is {error:.2g}", noise * min(SURVEYED, result.sizes["shot"]) ** 0.5
