@@ -13,6 +13,10 @@ class InputError(ValueError):
     """A file, an array or an option cannot be used. The command line exits with status 2."""
 
 
+class CannotResume(InputError):
+    """What an earlier run left is damaged, or is not of this run. Only a fresh start helps."""
+
+
 class RunError(RuntimeError):
     """A run started and could not finish. The command line exits with status 1."""
 

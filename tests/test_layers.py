@@ -7,7 +7,7 @@ import dpty
 
 LAYERS = [
     {"errors", "version"},
-    {"units"},
+    {"units", "spreadsheets"},
     {"settings"},
     {"maths"},
     {"kernels"},

@@ -13,7 +13,7 @@ import xarray as xr
 
 from dpty.api.problem import Problem
 from dpty.engine.checkpoints import Checkpoints, read_manifest
-from dpty.errors import InputError
+from dpty.errors import CannotResume, InputError
 from dpty.settings import Settings
 from dpty.settings.base import flag
 from dpty.settings.common import Output, Placement, Resuming
@@ -98,13 +98,15 @@ class StoredOutput(NoOutput):
         assert self.record is not None
         where, cure = self.destination.location, "Choose another output, or start afresh with --overwrite alone."
         if self.record.get("data_fingerprint") != self.fingerprint:
-            raise InputError(f"{where} was made from other data, or another geometry. {cure}")
+            raise CannotResume(f"{where} was made from other data, or another geometry. {cure}")
         if self.manifest and self.manifest["dpty_version"] != __version__:
-            raise InputError(f"Only dpty {self.manifest['dpty_version']} can resume the checkpoint of {where}. {cure}")
+            raise CannotResume(
+                f"Only dpty {self.manifest['dpty_version']} can resume the checkpoint of {where}. {cure}"
+            )
         before = Settings().record() | {"device": "cpu"} | self.record["settings"]
         for name, value in settings.items():
             if name not in FREE | {"epochs"} and before.get(name) != value and not _is_array(value):
-                raise InputError(
+                raise CannotResume(
                     f"{flag(name)} is {value}, but {where} was made with {before.get(name, 'the default')}. {cure}"
                 )
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import dpty
+from dpty.cli.batch import batch, status
 from dpty.cli.console import follow, plain_failures, say, say_table
 from dpty.cli.options import SectionedCommand, with_options
 from dpty.settings import READING, SOLVING
@@ -131,6 +132,10 @@ def info(path: str, as_json: bool, **options: Any) -> None:
         click.echo(json.dumps(found, indent=2))
     else:
         say_table(readable(found), err=False)
+
+
+main.add_command(batch)
+main.add_command(status)
 
 
 def _save(dataset: xr.Dataset, store: str, overwrite: bool | None) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import fsspec
 
 from dpty.engine import codec
-from dpty.errors import InputError
+from dpty.errors import CannotResume
 from dpty.store.locations import remove_tree
 
 MANIFEST = "checkpoint.json"
@@ -99,8 +99,8 @@ def read_state(location: str) -> Any:
         raise _damaged(location, error) from error
 
 
-def _damaged(location: str, error: Exception) -> InputError:
-    return InputError(
+def _damaged(location: str, error: Exception) -> CannotResume:
+    return CannotResume(
         f"Cannot read the checkpoint {location}: {error}. Start afresh with --overwrite, without --resume."
     )
 

@@ -30,3 +30,5 @@ def noting_files() -> Iterator[dict[str, None]]:
         yield files
     finally:
         _files.reset(token)
+        for path in files:  # a block around this one hears of them, even if the reading failed
+            note_file(path)

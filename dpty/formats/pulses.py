@@ -12,6 +12,7 @@ from dpty.errors import InputError
 from dpty.formats.containers import open_container
 from dpty.formats.pulse_headings import columns_of
 from dpty.formats.text import TextFile
+from dpty.spreadsheets import cell
 
 FEMTO = 1e-15
 # For a series: the variable, its heading, and the size of its unit.
@@ -64,7 +65,7 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(columns)
-        writer.writerows([f"{value:.9g}" for value in row] for row in zip(*columns.values(), strict=True))
+        writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))
 
 
 def _in_time(result: xr.Dataset) -> dict[str, np.ndarray]:

@@ -42,6 +42,9 @@ class Settings(
         return json.loads(json.dumps({k: v for k, v in values.items() if v is not None}, default=_plain))
 
 
+FILES = {name for name, field in Settings.model_fields.items() if field.json_schema_extra == {"metavar": "FILE"}}
+
+
 def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The settings in a TOML, YAML or JSON file. Files that it names are relative to it."""
     import yaml
@@ -57,9 +60,13 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from None
     if not isinstance(values, dict):
         raise InputError(f"The config file {path} must hold settings by name, such as 'epochs: 50'; TOML needs .toml.")
+    return located(values, path.parent)
+
+
+def located(values: dict[Any, Any], folder: Path) -> dict[str, Any]:
+    """Settings as a config file in `folder` spells them, with the files that they name found from there."""
     values = {str(name).replace("-", "_"): value for name, value in values.items()}
-    files = {name for name, field in Settings.model_fields.items() if field.json_schema_extra == {"metavar": "FILE"}}
-    return {k: str(path.parent / v) if k in files and isinstance(v, str) else v for k, v in values.items()}
+    return {k: str(folder / v) if k in FILES and isinstance(v, str) else v for k, v in values.items()}
 
 
 def _plain(value: Any) -> Any:
