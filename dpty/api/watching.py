@@ -16,7 +16,7 @@ import xarray as xr
 from dpty.api.opening import Location
 from dpty.api.reconstruction import Epoch, iterate
 from dpty.engine.interrupts import stopping_gently
-from dpty.errors import DataWarning, Interrupted, RunError, collecting, warn
+from dpty.errors import DataWarning, Interrupted, RunError
 from dpty.plots import picture
 
 SHARE = 0.07  # of the time so far that pictures may take
@@ -40,8 +40,7 @@ def watch(source: Location | xr.Dataset, **settings: Any) -> xr.Dataset:
             view.say(str(stop))
             raise
         result, ending = stop.result, "Interrupted"
-        with collecting(result.attrs["warnings"]):
-            warn(f"The run was interrupted after epoch {result.sizes['epoch']}, and this is the result so far.")
+        result.attrs["warnings"].append("The run was interrupted, and this is the result so far.")
     except BaseException:
         view.say("The run did not finish.")
         raise

@@ -7,7 +7,7 @@ import signal
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
@@ -47,6 +47,7 @@ def open_runner(
 
             runner = ClusterRunner(client, placement.memory_limit)
             _check_workers(client, placement)
+            _spare_local_workers(client)
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dpty-", ignore_cleanup_errors=True))
             checkpoints = _if_visible(client, checkpoints or Checkpoints(folder))
         runner.checkpoints = checkpoints
@@ -111,10 +112,18 @@ def _local_cluster(workers: int, placement: Placement) -> Any:
     )
 
 
-def _leave_signals_to_the_client() -> None:
+def _leave_signals_to_the_client(numbers: Iterable[int] = (signal.SIGINT, signal.SIGTERM)) -> None:
     """Ctrl-C reaches the whole process group, and the workers have a checkpoint to write first."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in numbers:
         signal.signal(number, signal.SIG_IGN)
+
+
+def _spare_local_workers(client: Any) -> None:
+    """Jupyter's stop button would kill the workers of the user's own LocalCluster, and the run's state with them."""
+    from distributed import LocalCluster
+
+    if isinstance(client.cluster, LocalCluster) and client.cluster.processes:
+        client.run(_leave_signals_to_the_client, [signal.SIGINT], on_error="ignore")
 
 
 def _check_workers(client: Any, placement: Placement) -> None:

@@ -30,7 +30,7 @@ def draw_scan(scan: xr.Dataset) -> Figure:
     count = int(np.clip(SAMPLE_BYTES // stack.entry_bytes, 1, 64))
     chosen = stack.spread(count)
     raw = stack.read(chosen)
-    frames = np.ma.array(raw, float, mask=~recorded(raw) | ~np.asarray(scan.get("mask", True), bool))
+    frames: np.ma.MaskedArray = np.ma.array(raw, float, mask=~recorded(raw) | ~np.asarray(scan.get("mask", True), bool))
     middle, linear = len(chosen) // 2, is_near_field(scan)
     _show_frame(cells[0], frames.mean(0), f"Mean of {len(chosen)} of the {stack.shape[0]} frames", linear)
     _show_frame(cells[1], frames[middle], f"Frame {chosen[middle]}", linear)

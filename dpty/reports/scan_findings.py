@@ -102,6 +102,8 @@ def _misfit_cures(result: xr.Dataset) -> Iterator[str]:
 def _geometry_cure(result: xr.Dataset) -> str:
     if is_near_field(result):
         return "Check --focus-distance, --distance, --energy and the unit of the positions."
+    if "distance" not in result:
+        return "Check the positions against the object's pixel size; for electrons, --scan-step and --angular-pixel."
     return "Check --distance, --energy and the unit of the positions, and whether this is a --near-field scan."
 
 

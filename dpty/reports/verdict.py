@@ -59,9 +59,9 @@ def verdict(result: xr.Dataset) -> Verdict:
 def _judge_run(result: xr.Dataset) -> Iterator[Finding]:
     epochs = result.sizes["epoch"]
     if result.attrs.get("converged"):
-        yield Finding(GOOD, f"The residual had stopped falling by epoch {epochs}.")
+        yield Finding(GOOD, f"The run had converged by epoch {epochs}.")
     else:
-        cure = "Run longer: raise --epochs, or leave it out to run until the residual stops falling."
+        cure = "Run longer: raise --epochs, or leave it out to run until it converges."
         yield Finding(CHECK, f"The run ended at epoch {epochs}, before it had converged.", (cure,))
     for warning in result.attrs.get("warnings", ()):
         if not warning.startswith(NO_DOUBTS):
