@@ -48,7 +48,7 @@ def cost(folder):
     print(f"a second batch, with nothing to do: {time.perf_counter() - before:.1f} s")
 
 
-def kills(folder, count=12):
+def kills(folder, count=8):
     fill(folder, count)
     words, rng, first, killed = ["--epochs", "20", "--checkpoint-every", "0"], np.random.default_rng(0), {}, 0
     resumed, busy = 0, True
@@ -56,7 +56,7 @@ def kills(folder, count=12):
         with start(folder, *words) as one, start(folder, *words) as other:
             said = one.stderr.readline()
             for process in (one, other):
-                time.sleep(rng.uniform(0, 2))
+                time.sleep(rng.uniform(0, 3))
                 process.kill()
             said += one.stderr.read() + other.stderr.read()
         killed += sum(process.returncode < 0 for process in (one, other))

@@ -208,6 +208,8 @@ def test_one_config_serves_scans_and_traces_with_overrides(batch, inbox, out):
         np.save(inbox / f"{name}.npy", small().frames)
         np.save(inbox / f"{name}_positions.npy", small().corner)
     np.savetxt(inbox / "pulse.dat", trace_truth.spectrometer(np.arange(-20, 21) * 10.0, 400 + np.arange(-24, 24.0)))
+    matrix = np.random.default_rng(0).normal(size=(60, 6))
+    dpty.save(dpty.measurements_from_arrays(matrix, matrix.sum(1) ** 2), inbox / "x.zarr")
     (inbox / "s2.npy.toml").write_text("seed = 3")
     (inbox / "typo.toml").write_text("mods = 3")
     (out.parent / "all.toml").write_text("""
@@ -224,7 +226,8 @@ def test_one_config_serves_scans_and_traces_with_overrides(batch, inbox, out):
     """)
     log = batch("--config", "all.toml", "--ignore", "typo_*", status=1)
     assert "typo.npy: failed: In typo.toml: There is no setting 'mods'. Did you mean 'modes'?" in log
-    assert [name for name, state in states(out).items() if state == "done"] == ["pulse.dat", "s1.npy", "s2.npy"]
+    done = [name for name, state in states(out).items() if state == "done"]
+    assert done == ["pulse.dat", "s1.npy", "s2.npy", "x.zarr"]
     assert list(states(out).values()).count("failed") == 1
     found = [tuple(map(settings(out, name).get, ("method", "seed", "modes"))) for name in ("pulse", "s1", "s2")]
     assert found == [("multistart", 1, None), ("epie", 1, None), ("epie", 3, 2)]

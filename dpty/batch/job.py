@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import shutil
 import time
@@ -117,7 +118,9 @@ class Attempt:
         draft.replace(self.outbox.report(record.name))
         self.outbox.write(self.outbox.thumbnail(record.name), thumbnail(result))
         self._clear(record)
-        record.verdict, record.facts, record.optics = verdict(result).level, facts(result), probes.optics_of(result)
+        record.verdict, record.optics = verdict(result).level, probes.optics_of(result)
+        record.facts = json.loads(json.dumps(facts(result)), parse_constant=lambda _: None)  # JSON has no NaN
+        record.facts = {name: value for name, value in record.facts.items() if value is not None}
         record.state, record.cause, record.starts, record.failures = DONE, "", 0, 0
 
     def _published(self, record: Record) -> str:

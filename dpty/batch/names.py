@@ -32,7 +32,7 @@ def matches(entry: Path, *patterns: str) -> bool:
 
 def natural(name: str) -> tuple[list[str | int], str]:
     """Sorts scan_2 before scan_10."""
-    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", name))], name
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", name.lower()))], name
 
 
 def family(entry: Path) -> str:

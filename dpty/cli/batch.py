@@ -62,8 +62,7 @@ def status(outbox: str, form: str | None) -> None:
 
     found = rows(Outbox(Path(outbox).expanduser().resolve()))
     if form == "json":
-        plain = json.loads(json.dumps(found), parse_constant=lambda _: None)  # JSON has no NaN
-        click.echo(json.dumps({"counts": counts(found), "inputs": plain}, indent=2))
+        click.echo(json.dumps({"counts": counts(found), "inputs": found}, indent=2))
     elif form == "csv":
         click.echo(_as_csv(found).encode("utf-8-sig", "backslashreplace"), nl=False)
     else:
