@@ -53,7 +53,7 @@ def test_index_status_and_log(cli, browser, tmp_path):
 
 def test_names_that_other_layers_could_take_for_syntax(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(job, "report", lambda _, path, **__: path.parent.mkdir(exist_ok=True) or path.touch())
-    names = ["a[1]*.cxi", "b::c\\d.cxi", os.fsdecode(b"caf\xe9.cxi"), "-x: $HOME.cxi", "é" * 125 + ".cxi"]
+    names = ["-x: $HOME [1]*.cxi", os.fsdecode(b"b::c\\d caf\xe9.cxi"), "é" * 125 + ".cxi"]
     for name in names:
         write_scan(tmp_path / "in" / "scan").rename(tmp_path / "in" / name)
     cli("batch", "in", "-o", "out", *QUICK, "--checkpoint-every", 0)

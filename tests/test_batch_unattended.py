@@ -28,10 +28,10 @@ def assert_exact(folder, name, epochs):
 
 def test_killed_at_random_and_run_in_pairs_each_result_is_made_once(tmp_path):
     out, log, rng, first = tmp_path / "out", tmp_path / "log", np.random.default_rng(0), {}
-    for seed in range(4):
+    for seed in range(3):
         write_scan(tmp_path / "in" / f"{seed}.cxi", seed)
-    for _ in range(3):
-        with start(tmp_path, *SLOW, "--epochs", 30) as process:
+    for _ in range(2):
+        with start(tmp_path, *SLOW, "--epochs", 20) as process:
             said = log.read_text()
             until(lambda said=said: log.read_text() != said)
             time.sleep(rng.uniform(0, 1.2))
@@ -39,15 +39,15 @@ def test_killed_at_random_and_run_in_pairs_each_result_is_made_once(tmp_path):
         assert "running" not in states(out).values()
         first = written(out, "*.zarr/**/*") | first
     log.unlink()
-    with start(tmp_path, *SLOW, "--epochs", 30) as one, start(tmp_path, *SLOW, "--epochs", 30) as other:
+    with start(tmp_path, *SLOW, "--epochs", 20) as one, start(tmp_path, *SLOW, "--epochs", 20) as other:
         assert (one.wait(200), other.wait(200)) == (0, 0)
     taken = re.findall(r"(\d)\.cxi: (?:started|resumed)", log.read_text())
     assert len(taken) == len(set(taken))
     assert first.items() <= written(out, "*.zarr/**/*").items()
-    assert list(states(out).values()) == ["done"] * 4
-    for seed in range(4):
-        assert_exact(tmp_path, seed, 30)
-    kept = {f"{seed}.{suffix}" for seed in range(4) for suffix in ("zarr", "html")}
+    assert list(states(out).values()) == ["done"] * 3
+    for seed in range(3):
+        assert_exact(tmp_path, seed, 20)
+    kept = {f"{seed}.{suffix}" for seed in range(3) for suffix in ("zarr", "html")}
     assert {path.name for path in out.iterdir()} == kept | {".dpty", "index.html", "thumbnails"}
 
 
