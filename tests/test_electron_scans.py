@@ -68,3 +68,16 @@ def test_mistakes_are_named(cube, options, message):
 def test_frames_without_a_disc_cannot_calibrate():
     with pytest.raises(dpty.InputError, match="no whole bright-field disc"):
         dpty.scan_from_arrays(np.ones((3, 3, 32, 32)), **TERMS, convergence_angle="20mrad")
+
+
+def test_positive_defocus_puts_the_focus_before_the_sample(truth):
+    aperture = np.abs(np.fft.fft2(truth.probe))
+    probe = np.fft.fftshift(np.fft.ifft2(aperture * model.fresnel((64, 64), [PIXEL] * 2, WAVELENGTH, 5e-8)), (1, 2))
+    cube = model.frames_of(truth.object, probe, GRID).reshape(9, 11, 64, 64)
+    right, wrong = (
+        dpty.reconstruct(
+            dpty.scan_from_arrays(cube, **TERMS | {"defocus": defocus}, angular_pixel=ANGLE), warm_up=False, epochs=4
+        ).residual[-1]
+        for defocus in ("50nm", "-50nm")
+    )
+    assert right < 0.5 * wrong

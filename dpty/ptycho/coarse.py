@@ -51,13 +51,26 @@ def phase_error(grid: Grid, rows: np.ndarray, blur: float) -> tuple[np.ndarray, 
     return phase.astype(np.float32), float(np.sqrt((phase**2 * cover).sum() / (cover.sum() + 1e-30)))
 
 
-def phase_factor(grid: Grid, phase: np.ndarray, origin: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """exp(i phase) on the pixels of a patch."""
+def relative_mean(grid: Grid, centres: np.ndarray, values: np.ndarray, blur: float) -> np.ndarray:
+    """The local mean of the frames' `values` over the mean of all, on the grid. It is 1 far from every frame."""
+    cover, total = (_spread(grid, centres / grid.spacing, v, blur) for v in (np.ones(len(values)), values))
+    floor = 1e-3 * cover.max()
+    return ((total / values.mean() + floor) / (cover + floor)).astype(np.float32)
+
+
+def on_pixels(grid: Grid, field: np.ndarray, origin: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """A field of the grid, interpolated on the pixels of a patch."""
     for axis in (1, 0):
         node, rest = np.divmod((origin[axis] + np.arange(shape[axis])) / grid.spacing, 1)
-        below = np.take(phase, node.astype(int), axis)
-        above = np.take(phase, node.astype(int) + 1, axis)
-        phase = below + (above - below) * np.expand_dims(rest.astype(np.float32), 1 - axis)
+        below = np.take(field, node.astype(int), axis)
+        above = np.take(field, node.astype(int) + 1, axis)
+        field = below + (above - below) * np.expand_dims(rest.astype(np.float32), 1 - axis)
+    return field
+
+
+def phase_factor(grid: Grid, phase: np.ndarray, origin: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """exp(i phase) on the pixels of a patch."""
+    phase = on_pixels(grid, phase, origin, shape)
     factor = np.empty(shape, np.complex64)
     factor.real, factor.imag = np.cos(phase), np.sin(phase)
     return factor

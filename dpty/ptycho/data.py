@@ -55,8 +55,14 @@ class Detector:
     def amplitudes(self, raw: np.ndarray) -> np.ndarray:
         return self.inspect(raw)[0]
 
+    def moments(self, light: np.ndarray) -> np.ndarray:
+        """(frame, 3): centred intensities (frame, ky, kx) summed times 1, ky and kx, in cycles per pixel."""
+        ky, kx = (np.fft.fftshift(np.fft.fftfreq(size)).astype(np.float32) for size in self.mask.shape)
+        rows = (light @ np.column_stack([np.ones_like(kx), kx])).astype(float)
+        return np.column_stack([rows[..., 0].sum(1), (rows[..., 0] * ky).sum(1), rows[..., 1].sum(1)])
+
     def inspect(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Amplitudes, each frame's power, and how many unmasked values were missing and how many negative."""
+        """Amplitudes, their `moments`, and how many unmasked values were missing and how many negative."""
         light = raw if self.dark is None else raw - self.dark
         exact = np.float64 if light.dtype == np.float64 else np.float32
         light = np.multiply(light, 1 / self.unit, dtype=exact).astype(np.float32, copy=False)
@@ -67,12 +73,12 @@ class Detector:
             light.flat[lost] = 0
             negative = int(np.count_nonzero((light < 0) & (raw < 0)))
             np.maximum(light, 0, out=light)
-        power = light.sum((1, 2))
+        moments = self.moments(light)
         amplitude = np.sqrt(light, out=light)
         amplitude[:, ~self.mask] = amplitude.flat[lost] = UNUSABLE
-        implausible = (power < self.plausible[0]) | (power > self.plausible[1])
-        amplitude[implausible], power[implausible] = UNUSABLE, 0
-        return amplitude, power, np.array([len(lost), negative])
+        implausible = (moments[:, 0] < self.plausible[0]) | (moments[:, 0] > self.plausible[1])
+        amplitude[implausible], moments[implausible] = UNUSABLE, 0
+        return amplitude, moments, np.array([len(lost), negative])
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +92,13 @@ class Outline:
 class TileData(Outline):
     frames: Frames
     kernel_name: str
-    power: np.ndarray  # (frame,) sum of squared amplitudes over usable pixels; 0 for a frame that is left out
+    moments: np.ndarray  # (frame, 3) over usable pixels; 0 for a frame that is left out
     flaws: np.ndarray  # how many unmasked values were missing, and how many negative
+
+    @property
+    def power(self) -> np.ndarray:
+        """(frame,) sum of squared amplitudes."""
+        return self.moments[:, 0]
 
     @property
     def kernel(self) -> Kernel:
@@ -117,16 +128,17 @@ def batches(scan: Scan, tile: Tile) -> list[Read]:
 def load_tile(tile: Tile, reads: list[Read], detector: Detector) -> TileData:
     kernel, count = load_kernel(detector.kernel), len(tile.frames)
     one = kernel.pack(np.zeros((1, *tile.window), np.float32), detector.optics)
-    packed, power, flaws, done = np.empty((count, *one.shape[1:]), np.float32), np.empty(count), np.zeros(2, int), 0
+    packed, moments = np.empty((count, *one.shape[1:]), np.float32), np.empty((count, 3))
+    flaws, done = np.zeros(2, int), 0
     size = max(1, 2**17 // detector.mask.size)  # stays in the cache
     for raw in (read() for read in reads):
         for first in range(0, len(raw), size):
             amplitude, sums, found = detector.inspect(raw[first : first + size])
             part = slice(done, done := done + len(amplitude))
-            packed[part], power[part] = kernel.pack(amplitude, detector.optics), sums
+            packed[part], moments[part] = kernel.pack(amplitude, detector.optics), sums
             flaws += found
     frames = Frames(detector.optics, kernel.resident(packed), tile.corner, tile.shift)
-    return TileData(tile, frames, detector.kernel, power, flaws)
+    return TileData(tile, frames, detector.kernel, moments, flaws)
 
 
 def footprint(tile: Tile, modes: int = 1, states: int = 0, slices: int = 1) -> Footprint:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dpty.engine.solver import Solver, Status, Stepped
 from dpty.maths.projections import Rule
@@ -56,12 +57,15 @@ class FixGauge(Solver):
     def step(self, data: TileData, local: Patch, shared: Gauge) -> Stepped:
         window = np.array(data.tile.window)
         size = np.maximum(window // 4, 2)
-        rows, obj = [], local.object if local.object.ndim == 2 else local.object.prod(0)
-        for first in data.tile.corner + (window - size) // 2:
-            part = obj[first[0] : first[0] + size[0], first[1] : first[1] + size[1]]
-            down, across = (part[1:] * part[:-1].conj()).sum(), (part[:, 1:] * part[:, :-1].conj()).sum()
-            rows.append([*(first + data.tile.origin + (size - 1) / 2), part.mean(), np.abs(part).mean(), down, across])
-        return Stepped(local, Middles([np.array(rows, complex)]))
+        obj, first = (
+            local.object if local.object.ndim == 2 else local.object.prod(0),
+            data.tile.corner + (window - size) // 2,
+        )
+        parts = sliding_window_view(obj, tuple(size))[first[:, 0], first[:, 1]]
+        down, across = np.vecdot(parts[:, :-1], parts[:, 1:]).sum(1), np.vecdot(parts[..., :-1], parts[..., 1:]).sum(1)
+        centre = first + data.tile.origin + (size - 1) / 2
+        rows = np.column_stack([centre, parts.mean((1, 2)), np.abs(parts).mean((1, 2)), down, across])
+        return Stepped(local, Middles([rows]))
 
     def update(self, shared: Gauge, total: Middles) -> Gauge:
         if self.factor is not None:

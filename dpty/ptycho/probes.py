@@ -23,6 +23,22 @@ def centre_and_radius(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centre, radius
 
 
+def far_field(probe: np.ndarray) -> np.ndarray:
+    """(ky, kx) centred intensity."""
+    return fft.fftshift(brightness(fft.fft2(probe, norm="ortho")))
+
+
+def divergence(probe: np.ndarray) -> float:
+    """The covariance of place and phase slope under the beam, in radians: positive behind a focus."""
+    centre, light, total = centre_and_radius(brightness(probe))[0], brightness(probe), 0.0
+    for axis, size in enumerate(probe.shape[1:]):
+        k, place = (np.expand_dims(v, 1 - axis) for v in (2 * np.pi * fft.fftfreq(size), np.arange(size) - size // 2))
+        current = (probe.conj() * fft.ifft2(fft.fft2(probe) * k)).real.sum(0)
+        current -= light * current.sum() / light.sum()
+        total += (current * ((place - centre[axis] + size / 2) % size - size / 2)).sum() / light.sum() / 2
+    return float(total)
+
+
 def filled(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The image with each unusable pixel taken from the nearest usable one."""
     if mask.all():

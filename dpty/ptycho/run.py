@@ -120,7 +120,7 @@ class ScanRun:
             return self.engine.seed([self.start.patch_maker(tile, scale) for tile in self.tiles]), probe
         if self.grid is None or not self.plan.wishes.warm_up:
             return None, probe
-        state = self.engine.finish(PhaseStart(self.grid, self.plan.optics.slices), Shared(Status(), probe))
+        state = self.engine.finish(PhaseStart(self.grid, self.detector), Shared(Status(), probe))
         return state.locals, probe if self.plan.constraints.fixed_probe else self.engine.shared(state).probe
 
     def _first_background(self) -> np.ndarray | None:

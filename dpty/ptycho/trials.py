@@ -19,7 +19,8 @@ from dpty.ptycho.solvers.sweeps import Recipe, Sweeps
 from dpty.ptycho.tiles import Layout, lay_out, make_tiles
 
 WARM_UP = Recipe(object_step=0.7, probe_budget=np.inf, momentum=0.7, cooling_epochs=3, tolerance=0.05, most_epochs=80)
-GLANCE = WARM_UP._replace(probe_step=0.5, momentum=0.0, cooling_epochs=0)  # too short for a phase start to pay
+# Too short for a phase start to pay.
+GLANCE = WARM_UP._replace(bold_epochs=0, probe_step=0.5, momentum=0.0, cooling_epochs=0)
 
 
 class Attempt(NamedTuple):
@@ -32,13 +33,14 @@ class Attempt(NamedTuple):
 class Sample:
     data: TileData
     layout: Layout
+    detector: Detector
     seed: int
     constraints: Constraints = field(default_factory=Constraints)
 
     @classmethod
     def of(cls, raw: np.ndarray, position: np.ndarray, detector: Detector, seed: int) -> Sample:
         layout = lay_out(position, detector.optics.shape)
-        return cls(load_tile(make_tiles(layout, 1)[0], [lambda: raw], detector), layout, seed)
+        return cls(load_tile(make_tiles(layout, 1)[0], [lambda: raw], detector), layout, detector, seed)
 
     def at(self, position: np.ndarray, margin: int = 0) -> Sample:
         """The same frames at other positions."""
@@ -53,7 +55,7 @@ class Sample:
         grid = patch = None
         if self.data.frames.optics.transfer is None and recipe != GLANCE:
             grid = coarse_grid(self.layout, probe)
-            patch, phased = solve_alone(PhaseStart(grid), self.data, None, Shared(Status(), probe))
+            patch, phased = solve_alone(PhaseStart(grid, self.detector), self.data, None, Shared(Status(), probe))
             probe = phased.probe
         solver = Sweeps(
             recipe=recipe,

@@ -1,4 +1,4 @@
-"""Starts the object's phase from the frames' centres of mass.
+"""Starts the object's low spatial frequencies from each frame's counts and centre of mass.
 
 From a flat start, an object with several radians of phase grows vortices that no solver undoes.
 """
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dpty.engine.solver import Solver, Stepped
-from dpty.kernels.interface import PieSteps
+from dpty.kernels.interface import Fit
 from dpty.ptycho import coarse, probes
-from dpty.ptycho.data import TileData
+from dpty.ptycho.data import Detector, TileData
 from dpty.ptycho.solvers.base import Patch, Shared, first_patch
 
 BLUR = 1.0  # in probe radii
@@ -21,38 +21,39 @@ BLUR = 1.0  # in probe radii
 
 @dataclass(frozen=True, eq=False)
 class Phased(Shared):
-    phase: np.ndarray
+    phase: np.ndarray  # on the grid, like the next
+    transmission: np.ndarray
 
 
-class Tilts(NamedTuple):
-    rows: list[np.ndarray]
-    measured: float  # counts
-    modelled: float
+class Seen(NamedTuple):
+    centres: list[np.ndarray]
+    moments: list[np.ndarray]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PhaseStart(Solver):
     grid: coarse.Grid
-    slices: int = 1
+    detector: Detector
     name = "phase-start"
 
     def step(self, data: TileData, local: None, shared: Shared) -> Stepped:
-        # Every window of a flat object gives the same frame, so whole-pixel positions will do.
-        every, frames = np.flatnonzero(data.power), data.frames.unshifted()
-        fit = data.kernel.sweep(
-            frames, first_patch(data, None, self.slices).object, shared.probe, every, PieSteps(0, 0, 1)
-        ).fit
-        return Stepped(
-            None, Tilts([coarse.tilts(data.centres[every], fit)], fit.measured[:, 0].sum(), fit.modelled[:, 0].sum())
-        )
+        lit = data.power > 0
+        return Stepped(None, Seen([data.centres[lit]], [data.moments[lit]]))
 
-    def update(self, shared: Shared, total: Tilts) -> Phased:
-        rows = np.concatenate(total.rows)
+    def update(self, shared: Shared, total: Seen) -> Phased:
+        centres, measured = np.concatenate(total.centres), np.concatenate(total.moments)
+        flat = self.detector.moments(probes.far_field(shared.probe)[None] * self.detector.mask)
+        rows = coarse.tilts(centres, Fit(np.zeros(0), measured, flat * measured[:, :1] / (flat[0, 0] + 1e-30)))
         # A probe from an earlier trial has a tilt and a scale that only that trial's object made up for.
-        scale = np.float32(np.sqrt(total.measured / (total.modelled + 1e-30)))
+        scale = np.float32(np.sqrt(measured[:, 0].mean() / (flat[0, 0] + 1e-30)))
         probe = probes.tilted(shared.probe, coarse.common_tilt(rows)) * scale
-        return Phased(shared.status.advanced(done=True), probe, coarse.phase_error(self.grid, rows, BLUR)[0])
+        transmission = np.maximum(coarse.relative_mean(self.grid, centres, measured[:, 0], BLUR), 1e-3)
+        # Absorption shades one side of a curved beam, which moves the centre of mass as a phase slope would.
+        phase = coarse.phase_error(self.grid, rows, BLUR)[0] - probes.divergence(probe) * np.log(transmission)
+        return Phased(shared.status.advanced(done=True), probe, phase, transmission)
 
     def absorb(self, data: TileData, local: None, inbox: dict, shared: Phased) -> Patch:
-        factor = coarse.phase_factor(self.grid, shared.phase / self.slices, data.tile.origin, data.tile.shape)
-        return Patch(first_patch(data, None, self.slices).object * factor)
+        slices, place = self.detector.optics.slices, (data.tile.origin, data.tile.shape)
+        size = coarse.on_pixels(self.grid, shared.transmission ** (0.5 / slices), *place)
+        factor = coarse.phase_factor(self.grid, shared.phase / slices, *place) * size
+        return Patch(first_patch(data, None, slices).object * factor)

@@ -38,6 +38,7 @@ SCREENING_EVERY = 4  # epochs in which the object recovers from a frame that was
 class Recipe(NamedTuple):
     object_step: float = 0.8
     alpha: float = 0.25
+    bold_epochs: int = 7  # in which alpha grows to its value: a small one is quick, and a large one quiet
     probe_step: float = 0.7  # for each frame, at most
     # For each sweep. A probe that is freer takes up its tile's phase slope, and the tiles drift apart.
     probe_budget: float = 3.0
@@ -52,7 +53,7 @@ class Recipe(NamedTuple):
 # With no coarse correction, low frequencies take many epochs, and the residual hardly shows them.
 NEAR_FIELD = Recipe(momentum=0.85, least_epochs=80)
 THICK = Recipe(momentum=0.8, tolerance=0.01, probe_budget=6.0)  # slices part slowly
-EPIE = Recipe(1.0, 1.0, 1.0, probe_budget=10.0, momentum=0.0, cooling_epochs=0, tolerance=0.01)
+EPIE = Recipe(1.0, 1.0, 0, 1.0, probe_budget=10.0, momentum=0.0, cooling_epochs=0, tolerance=0.01)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +173,8 @@ class Sweeps(ScanSolver):
         # A flat object has nothing to teach the probe.
         learns = (shared.status.epoch > 0 or not self.flat) and not self.constraints.fixed_probe
         probe_step = min(recipe.probe_step, recipe.probe_budget / frames) * learns
-        return PieSteps(recipe.object_step * heat / self.slices, probe_step * heat, recipe.alpha)
+        alpha = recipe.alpha * min(1, (shared.status.epoch + 1) / (recipe.bold_epochs * self.flat + 1))
+        return PieSteps(recipe.object_step * heat / self.slices, probe_step * heat, alpha)
 
     def _scheduled(self, shared: Course, status: Status) -> Course:
         """Decide whether the next epoch cools, and whether there is one."""
