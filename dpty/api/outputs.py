@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.local import get_sync
 
 from dpty.api.problem import Problem
 from dpty.engine.checkpoints import Checkpoints, read_manifest
@@ -131,7 +132,7 @@ def open_output(output: Location | None, source: Any, settings: Settings) -> Ite
 
 def in_memory(result: xr.Dataset) -> xr.Dataset:
     """Its lazy parts are pieced together by the run's own engine, and so in this thread."""
-    return result.load(scheduler="synchronous")
+    return result.load(scheduler=get_sync)
 
 
 def fingerprint(dataset: xr.Dataset) -> str:

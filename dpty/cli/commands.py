@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,6 +43,7 @@ def main() -> None:
     Quantities take units (3.65mm, 8.8keV); a bare number is SI.
     Exit status: 0 done, 1 a run failed, 2 bad input or options.
     """
+    atexit.register(gc.freeze)  # spares the last collection, which takes longer than a small run's epochs
 
 
 @with_options(Output)

@@ -25,6 +25,14 @@ class Candidate(NamedTuple):
     probe: np.ndarray
 
 
+class Parallax(NamedTuple):
+    """The curvature at which the shadows agree best with an orientation."""
+
+    agreement: float
+    curvature: float
+    clear: bool  # no other curvature comes near
+
+
 @dataclass(frozen=True, eq=False)
 class Search:
     sample: Sample
@@ -97,21 +105,22 @@ class Search:
     def _filling(self) -> float:
         return probes.filling_curvature(self.mean_frame, self.pixel)
 
-    def _parallax(self, orientation: Orientation) -> tuple[float, float]:
-        """How well shadows agree with this orientation at best, and the curvature at which they do."""
+    def _parallax(self, orientation: Orientation) -> Parallax:
         curvatures = self._filling * (np.arange(-120, 120) + 0.5) / 100
         matrix = orientation.applied(np.eye(2), self.pixel).T
         motion = -(self.mean_frame.shape * self.pixel**2)[:, None] * matrix / curvatures[:, None, None]
         agreement = self._shadows.agreement(motion)
-        return float(agreement.max()), float(curvatures[agreement.argmax()])
+        peak, curvature = float(agreement.max()), float(curvatures[agreement.argmax()])
+        elsewhere = agreement[np.abs(curvatures / curvature - 1) > 0.35].max()
+        return Parallax(peak, curvature, bool(peak > max(0.1, 2 * elsewhere)))
 
     def _rivals(self, turns: bool) -> list[Orientation]:
         """The other orientations, up to the twin, that the shadows do not rule out."""
         rivals = [Orientation(code) for code in (FLIP_X, SWAP, SWAP | FLIP_Y)]
         angles = np.radians(np.arange(-84, 91, 6)).tolist() if turns else []
         turned = [[Orientation(code, angle) for angle in angles] for code in (0, FLIP_X) if turns]
-        rivals += [max(group, key=lambda one: self._parallax(one)[0]) for group in turned]
-        scores = {one: self._parallax(one)[0] for one in (Orientation(), *rivals)}
+        rivals += [max(group, key=lambda one: self._parallax(one).agreement) for group in turned]
+        scores = {one: self._parallax(one).agreement for one in (Orientation(), *rivals)}
         return [one for one, score in scores.items() if one != Orientation() and score > 0.6 * max(scores.values())]
 
     def _shortlist(self, orientation: Orientation, known: list[np.ndarray], blind: bool) -> list[Candidate]:
@@ -119,13 +128,16 @@ class Search:
         informed = [Candidate(orientation, probe) for probe in known]
         if not blind:
             return informed
-        curvatures = [self._parallax(orientation)[1], *(self._filling * SPREADS)]
+        shadows = self._parallax(orientation)
+        curvatures = [shadows.curvature, *(() if shadows.clear else self._filling * SPREADS)]
         starts = informed + [
             Candidate(orientation, probes.defocused(self.mean_frame, self.pixel, c)) for c in curvatures
         ]
+        if len(starts) == 1:
+            return starts
         residual, count = self._tried(starts, GLANCE_EPOCHS)[0], len(informed) + 1
         grid = residual[count:]
-        if residual[:count].min() <= 1.02 * grid.min():
+        if residual[:count].min() <= 1.02 * grid.min(initial=np.inf):
             return [starts[int(residual[:count].argmin())]]
         dips = np.flatnonzero((grid <= np.r_[np.inf, grid[:-1]]) & (grid <= np.r_[grid[1:], np.inf]))
         return starts[:count] + [starts[count + index] for index in dips[grid[dips].argsort()][:3]]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from dask.local import get_sync
 from zarr.codecs import BloscCodec
 
 from dpty.errors import InputError
@@ -100,7 +101,8 @@ def _write_variable(group: zarr.Group, name: str, variable: xr.Variable) -> None
         return
     for place in np.ndindex(*array.cdata_shape):
         block = tuple(slice(index * size, (index + 1) * size) for index, size in zip(place, chunks, strict=True))
-        array[block] = variable[block].compute(scheduler="synchronous").values
+        # Naming the scheduler by a string would import `distributed`, which is slow.
+        array[block] = variable[block].compute(scheduler=get_sync).values
 
 
 def _write_stack(group: zarr.Group, name: str, variable: xr.Variable, entries_per_chunk: int | None) -> Iterator[None]:
