@@ -6,11 +6,10 @@ import time
 from pathlib import Path
 
 import numpy as np
-from distributed import Client, LocalCluster
 
 import dpty
-
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+from dpty.engine.cluster import open_client
+from dpty.settings.common import Placement
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -20,10 +19,7 @@ if __name__ == "__main__":
         folder = Path(name)
         dpty.save(dpty.simulate_trace(shots=shots, time_bandwidth=3), folder / "series.zarr")
         for workers in (1, 2):
-            with (
-                LocalCluster(n_workers=workers, threads_per_worker=1, **LOOPBACK) as cluster,
-                Client(cluster) as client,
-            ):
+            with open_client(Placement(workers=workers, threads=1)) as client:
                 dpty.reconstruct(dpty.simulate_trace(shots=16), client=client)  # every worker loads the compiled code
                 start = time.perf_counter()
                 result = dpty.reconstruct(folder / "series.zarr", client=client, output=folder / f"{workers}.zarr")

@@ -3,24 +3,18 @@
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
 
 import numpy as np
 import psutil
-from distributed import Client, LocalCluster
 from epoch_cost import epoch_cost
 
 import dpty
+from dpty.engine.cluster import open_client
+from dpty.settings.common import Placement
 
 
-@contextmanager
 def cluster(workers):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback) as local,
-        Client(local, set_as_default=False) as client,
-    ):
-        yield client
+    return open_client(Placement(workers=workers, threads=1))
 
 
 def stored(folder, **options):

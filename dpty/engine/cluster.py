@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
+import dask
 import fsspec
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
@@ -23,6 +24,8 @@ from dpty.settings.common import Placement
 from dpty.version import __version__
 
 LOOPBACK = "127.0.0.1"
+# Dask has workers hand freed memory back at once, and every temporary array then costs its page faults again.
+MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
 log = logging.getLogger("dpty")
 
 
@@ -101,15 +104,16 @@ def _name_dashboard(client: Any, remark: str = "") -> None:
 def _local_cluster(workers: int, placement: Placement) -> Any:
     from distributed import LocalCluster
 
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=placement.threads or (1 if placement.device == "gpu" else max(1, CPU_COUNT // workers)),
-        memory_limit=int(placement.memory_limit) if placement.memory_limit else "auto",
-        host=LOOPBACK,
-        dashboard_address=f"{LOOPBACK}:0",
-        worker_dashboard_address=f"{LOOPBACK}:0",
-        silence_logs=logging.CRITICAL,
-    )
+    with dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in MALLOC.items()}):
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=placement.threads or (1 if placement.device == "gpu" else max(1, CPU_COUNT // workers)),
+            memory_limit=int(placement.memory_limit) if placement.memory_limit else "auto",
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=f"{LOOPBACK}:0",
+            silence_logs=logging.CRITICAL,
+        )
 
 
 def _leave_signals_to_the_client(numbers: Iterable[int] = (signal.SIGINT, signal.SIGTERM)) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 requested = threading.Event()
@@ -29,6 +30,9 @@ def stopping_gently() -> Iterator[None]:
         if requested.is_set():
             raise KeyboardInterrupt
         requested.set()
+        # Not through a stream, whose lock the interrupted code may hold.
+        with suppress(OSError):
+            os.write(2, b"Stopping once the work so far is saved. A second signal stops at once.\n")
 
     earlier = {number: signal.signal(number, ask) for number in (signal.SIGINT, signal.SIGTERM)}
     try:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dpty.errors import InputError
 from dpty.units import with_prefix
 
-BASE = 450e6  # bytes: Python, the libraries, and the buffers of reading and writing
+BASE = 580e6  # bytes: Python, the libraries, and the buffers of reading and writing
 WORKER_SHARE = 0.7  # of its limit, at which a Dask worker starts to spill
 
 
