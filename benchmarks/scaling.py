@@ -6,7 +6,9 @@ import time
 
 import numpy as np
 import psutil
+from distributed import wait
 from epoch_cost import epoch_cost
+from timing import fft_pair, seconds
 
 import dpty
 from dpty.engine.cluster import open_client
@@ -36,25 +38,35 @@ def growth_and_workers(folder):
     small = epoch_cost(stored(folder, side=40))
     scan = stored(folder, side=127)
     print(f"FFT pairs a frame: {small:.2f} at 1,600 frames, {epoch_cost(scan):.2f} at 16,129", flush=True)
-    seconds = {}
+    taken = {}
     for workers in (1, 2):
         with cluster(workers) as client:
-            seconds[workers], moved = per_epoch(scan, client, 12)
-    print(f"one worker: {seconds[1] / 16129 * 1e6:.0f} us a frame; two are {seconds[1] / seconds[2]:.2f} times as fast")
+            taken[workers], moved = per_epoch(scan, client, 12)
+    print(f"one worker: {taken[1] / 16129 * 1e6:.0f} us a frame; two are {taken[1] / taken[2]:.2f} times as fast")
+    print(f"an FFT pair: {fft_pair(128) * 1e6:.0f} us")
     print(f"moved in a round: {moved / 1e6:.1f} MB; the object is {scan.true_object.nbytes / 1e6:.1f} MB", flush=True)
+
+
+def transfer_rate(client):
+    """Bytes a second from one worker to the other, in pieces as large as a tile's halos."""
+    sender, receiver = client.nthreads()
+    pieces = client.map(np.random.default_rng().random, [2**19] * 40, workers=[sender], pure=False)
+    wait(pieces)
+    return 40 * 2**22 / seconds(lambda: client.submit(len, pieces, workers=[receiver]).result())
 
 
 def scheduler(folder):
     with cluster(2) as client:
+        print(f"between workers: {transfer_rate(client) / 1e9:.2f} GB/s")
         scan, process = stored(folder, side=8, size=16), psutil.Process()
         for epoch in dpty.iterate(scan, client=client, epochs=1000, tiles=2):
             if epoch.number % 200 == 50:
                 tasks, size = len(client.cluster.scheduler.tasks), process.memory_info().rss / 1e6
                 print(f"round {epoch.number}: {tasks} tasks, scheduler and client {size:.0f} MB", flush=True)
         start = process.cpu_times().user
-        seconds, _ = per_epoch(stored(folder, side=64, size=16), client, 3, tiles=1024)
+        taken, _ = per_epoch(stored(folder, side=64, size=16), client, 3, tiles=1024)
         busy = (process.cpu_times().user - start) / 11
-        print(f"1,024 tiny tiles: {seconds:.2f} s a round, of which scheduler and client use at most {busy:.2f} s")
+        print(f"1,024 tiny tiles: {taken:.2f} s a round, of which scheduler and client use at most {busy:.2f} s")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The vector kernel against the reference one, and the reference one against finite differences."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -133,3 +134,16 @@ def test_windows_outside_the_patch_are_refused():
     frames, obj, probe, order = problem((16, 16), False, False, 1)
     with pytest.raises(ValueError, match="outside"):
         lanes.sweep(frames[lanes], obj[:-1], probe, order, PieSteps(1, 1, 1))
+
+
+def test_code_compiles_where_no_cache_can_be_written(monkeypatch, caplog):
+    from dpty.kernels.caching import cached
+
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
+    monkeypatch.setattr(logging.getLogger("dpty"), "handlers", [caplog.handler])
+    with caplog.at_level("INFO", "dpty"):
+        assert cached(lambda x: x + 1)(2) == 3
+    assert "NUMBA_CACHE_DIR" in caplog.text

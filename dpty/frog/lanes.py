@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from dpty.kernels.caching import cached
 from dpty.kernels.lanes import vector
 from dpty.kernels.lanes.emit import LANES
 from dpty.kernels.lanes.layout import Axis
@@ -163,7 +163,7 @@ def _cached_loops() -> tuple[Callable[..., Any], Callable[..., Any]]:
                 store(by_spectrum, k, load(by_spectrum, k) + load(other, k) * conj(load(ramps, first + k)))
         return loss, misfit, digest
 
-    return njit(cache=True, **OPTIONS)(sweep), njit(cache=True, **OPTIONS)(evaluate)
+    return cached(sweep, **OPTIONS), cached(evaluate, **OPTIONS)
 
 
 sweep, evaluate = _cached_loops()

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numba import njit
 
+from dpty.kernels.caching import cached
 from dpty.kernels.lanes.detector import correct
 from dpty.kernels.lanes.emit import LANES
 from dpty.kernels.lanes.sample import illuminate, probe_gain, update
@@ -129,7 +130,7 @@ def _cached_loop() -> Callable[[Workspace, Job], int]:
             _share_out(work, job, visit, beam, corner)
         return digest
 
-    return njit(cache=True, **OPTIONS)(visit_frames)
+    return cached(visit_frames, **OPTIONS)
 
 
 visit_frames = _cached_loop()

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 
 from dpty.engine.solver import Stepped, random_stream
+from dpty.kernels.caching import cached
 from dpty.maths.steps import block_probabilities, decayed
 from dpty.matrix.data import Block, Blocks
 from dpty.matrix.rows import double
@@ -57,7 +58,7 @@ class Kaczmarz(MatrixSolver):
         return shared.signal + change, ()
 
 
-@numba.njit(cache=True, nogil=True)
+@partial(cached, nogil=True)
 def _project(signal: np.ndarray, rows: np.ndarray, amplitude: np.ndarray, rates: np.ndarray, real: bool) -> None:
     """Moves `signal` in place to fit each of `rows` (row, unknown) in turn."""
     for index, row in enumerate(rows):
