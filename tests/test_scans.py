@@ -34,6 +34,11 @@ def test_simulated_scans(case):
     assert float(result.residual[-1]) == pytest.approx(model.stored_residual(result, truth.frames), rel=2e-3)
 
 
+def test_a_gain_makes_no_dark_pixel_look_dead():
+    truth = model.simulate(photons=2e4)
+    assert dpty.reconstruct(dpty.scan_from_arrays(truth.frames * 100, truth.corner), epochs=1).mask.all()
+
+
 @pytest.mark.parametrize("named", [True, False])
 def test_gaps_and_hot_pixels(truth, named):
     frames, mask = truth.frames.copy(), np.ones((64, 64), bool)

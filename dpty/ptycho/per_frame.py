@@ -20,7 +20,7 @@ class Fitting(NamedTuple):
 
     positions: bool = False
     flux: bool = False
-    background: bool = False
+    background: float = 0.0  # its first level, in the detector's unit; 0 fits none
 
 
 @dataclass(frozen=True, eq=False)

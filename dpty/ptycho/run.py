@@ -18,7 +18,6 @@ from dpty.ptycho import probes
 from dpty.ptycho.data import Outline, Scan, batches, footprint, load_tile
 from dpty.ptycho.given import Start
 from dpty.ptycho.orientation import Orientation
-from dpty.ptycho.per_frame import Fitting
 from dpty.ptycho.plan import Plan
 from dpty.ptycho.solvers import METHODS
 from dpty.ptycho.solvers.base import Shared, Stage
@@ -88,8 +87,7 @@ class ScanRun:
             probe = probes.with_modes(wishes.probe * scale, wishes.modes)
             if self.start.object is None and self.settings.boundary != "bright-field":
                 probe = probes.with_power(probe, float(found.mean_frame.sum()))
-            fitting = Fitting(bool(wishes.positions), bool(wishes.flux), wishes.background)
-            return Setup(probe, wishes.orientation or Orientation(), fitting)
+            return Setup(probe, wishes.orientation or Orientation(), wishes.fitting(found))
         setup = find_setup(self.scan, found, wishes, runner)
         return setup._replace(probe=plan.at_entrance(setup.probe))
 

@@ -12,12 +12,15 @@ import numpy as np
 from dpty.engine.runners import Runner
 from dpty.ptycho import parallax, probes
 from dpty.ptycho.orientation import FLIP_X, FLIP_Y, SWAP, Orientation
-from dpty.ptycho.trials import GLANCE, Sample
+from dpty.ptycho.solvers.sweeps import Recipe
+from dpty.ptycho.trials import GLANCE, WARM_UP, Sample
 
 SPREADS = np.arange(-12, 13) * 0.08  # signed beam widths to try, as fractions of the window
 CLEARLY = 0.93  # another geometry must cut the residual by this factor to replace the file's
 SOLVED = 0.3  # of the frames' contrast: a residual that no wrong start reaches
-GLANCE_EPOCHS, TRIAL_EPOCHS = 4, 14
+LEAST_TURN = np.radians(0.3)
+Effort = tuple[int, Recipe]  # of a trial: its epochs, and how it steps
+SHORT, TRIAL, FINAL, TURNING = (4, GLANCE), (14, WARM_UP), (28, WARM_UP), (16, Recipe(probe_budget=10.0))
 
 
 class Candidate(NamedTuple):
@@ -60,36 +63,26 @@ class Search:
         if len(candidates) == 1:
             return candidates[0]
         handicap = np.array([1 if one.orientation == own else 1 / CLEARLY for one in candidates])
-        residual, found = self._tried(candidates, TRIAL_EPOCHS)
+        residual, found = self._tried(candidates, TRIAL)
         ranking = np.argsort(residual * handicap, kind="stable")
         # A narrow probe soon fits a little, since its frames hardly overlap. The right, wider one may need longer.
         width = [probes.centre_and_radius(probes.brightness(one.probe))[1].mean() for one in candidates]
         finalists = [ranking[0], *[index for index in ranking if width[index] > 1.3 * width[ranking[0]]][:3]]
         if len(finalists) == 1 or residual[ranking[0]] < SOLVED * self._contrast:
             return found[ranking[0]]
-        residual, found = self._tried([found[index] for index in finalists], 2 * TRIAL_EPOCHS)
+        residual, found = self._tried([found[index] for index in finalists], FINAL)
         return found[int(np.argmin(residual * handicap[finalists]))]
 
-    def turned(self, start: Candidate, sample: Sample, position: np.ndarray) -> Candidate:
-        """`start` with the angle at which `sample`, at the stated `position`, fits best."""
-        best = start
-        for spacing in np.radians([4, 1.5]):
-            angles = best.orientation.angle + spacing * np.arange(-2, 3)
-            trials = [Candidate(best.orientation._replace(angle=float(angle)), best.probe) for angle in angles]
-            residual, found = self._tried(trials, 10, sample, position)
-            low = int(np.clip(residual.argmin(), 1, 3))
-            curve = np.polyfit(angles[low - 1 : low + 2], residual[low - 1 : low + 2] ** 2, 2)
-            bottom = (
-                np.clip(-curve[1] / (2 * curve[0]), angles[0], angles[-1])
-                if curve[0] > 0
-                else angles[residual.argmin()]
-            )
-            best = Candidate(best.orientation._replace(angle=float(bottom)), found[int(residual.argmin())].probe)
-        return (
-            best
-            if abs(best.orientation.angle) > np.radians(0.3)
-            else best._replace(orientation=Orientation(best.orientation.code))
-        )
+    def turned(self, start: Candidate, sample: Sample, position: np.ndarray, spacing: float) -> Candidate:
+        """`start` with the angle at which `sample`, at the stated `position`, fits best. `spacing` is in rad."""
+        angles = start.orientation.angle + spacing * np.arange(-2, 3)
+        trials = [Candidate(start.orientation._replace(angle=float(angle)), start.probe) for angle in angles]
+        residual, found = self._tried(trials, TURNING, sample, position)
+        # The minimum is shallow, so a parabola through all the trials finds it better than the nearest three.
+        curve, best = np.polyfit(angles, np.minimum(residual, 1) ** 2, 2), int(residual.argmin())
+        bottom = -curve[1] / (2 * curve[0]) if curve[0] > 0 else angles[best]
+        angle = float(np.clip(bottom, angles[best] - spacing, angles[best] + spacing))
+        return Candidate(start.orientation._replace(angle=angle if abs(angle) > LEAST_TURN else 0.0), found[best].probe)
 
     @cached_property
     def _contrast(self) -> float:
@@ -135,7 +128,7 @@ class Search:
         ]
         if len(starts) == 1:
             return starts
-        residual, count = self._tried(starts, GLANCE_EPOCHS)[0], len(informed) + 1
+        residual, count = self._tried(starts, SHORT)[0], len(informed) + 1
         grid = residual[count:]
         if residual[:count].min() <= 1.02 * grid.min(initial=np.inf):
             return [starts[int(residual[:count].argmin())]]
@@ -143,22 +136,23 @@ class Search:
         return starts[:count] + [starts[count + index] for index in dips[grid[dips].argsort()][:3]]
 
     def _tried(
-        self, candidates: list[Candidate], epochs: int, sample: Sample | None = None, position: np.ndarray | None = None
+        self,
+        candidates: list[Candidate],
+        effort: Effort,
+        sample: Sample | None = None,
+        position: np.ndarray | None = None,
     ) -> tuple[np.ndarray, list[Candidate]]:
         """Each candidate's residual, and the candidate with its refined probe."""
         trial: Callable[[Any], Any] = partial(
-            _trial, sample or self.sample, self.position if position is None else position, self.pixel, epochs
+            _trial, sample or self.sample, self.position if position is None else position, self.pixel, effort
         )
         residual, found = zip(*self.runner.map("trial", trial, candidates), strict=True)
         return np.array(residual), list(found)
 
 
 def _trial(
-    sample: Sample, position: np.ndarray, pixel: np.ndarray, epochs: int, start: Candidate
+    sample: Sample, position: np.ndarray, pixel: np.ndarray, effort: Effort, start: Candidate
 ) -> tuple[float, Candidate]:
     position = start.orientation.applied(position, pixel)
-    if epochs == GLANCE_EPOCHS:
-        attempt = sample.at(np.round(position)).solve(start.probe, epochs, GLANCE)
-    else:
-        attempt = sample.at(position).solve(start.probe, epochs)
+    attempt = sample.at(np.round(position) if effort == SHORT else position).solve(start.probe, *effort)
     return attempt.residual, start._replace(probe=attempt.probe)

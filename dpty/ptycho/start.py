@@ -20,6 +20,7 @@ from dpty.ptycho.survey import Survey
 from dpty.ptycho.trials import WARM_UP, Attempt, Sample, patch_of_frames
 
 TRIAL_FRAMES, WARM_UP_FRAMES = 64, 144
+TURN_PIXELS = 2**23  # of the frames that fix the scan's rotation, which at a low dose takes many
 MARGIN = 8  # pixels that a refined position may lie outside the stated scan, or its tile
 # Shares of the misfit that one step of the positions, or the fluxes, must explain for them to be fitted unasked.
 POSITION_GAIN, FLUX_GAIN = 0.004, 0.05
@@ -39,6 +40,11 @@ class Wishes(NamedTuple):
     flux: bool | None
     background: bool
 
+    def fitting(self, found: Survey) -> Fitting:
+        """What was asked for. Under the beam a background is hard to fit, so it starts at the dark pixels' level."""
+        level = max(1e-3, float(np.quantile(found.mean_frame, 0.2)))
+        return Fitting(bool(self.positions), bool(self.flux), level * self.background)
+
 
 class Setup(NamedTuple):
     probe: np.ndarray  # (mode, y, x), in the detector's unit
@@ -52,24 +58,27 @@ def find_setup(scan: Scan, found: Survey, wishes: Wishes, runner: Runner) -> Set
     raw, position = scan.frames(chosen)(), scan.position[chosen]
     few = patch_of_frames(position, found.focus, window, TRIAL_FRAMES)
 
-    def sample(frames: np.ndarray | slice) -> Sample:
+    def sample(raw: np.ndarray, position: np.ndarray) -> Sample:
         # A patch has coordinates of its own, so only what is known of the probe applies to it.
         constraints = Constraints(support=wishes.constraints.support, flat_probe=wishes.constraints.flat_probe)
-        return replace(Sample.of(raw[frames], position[frames], found.detector, wishes.seed), constraints=constraints)
+        return replace(Sample.of(raw, position, found.detector, wishes.seed), constraints=constraints)
 
     known = [probes.with_power(probe, power) for probe in _known_probes(scan, found, wishes)]
     blind = wishes.probe is None and (wishes.warm_up or not known)
-    search = Search(
-        sample(few), found.detector.amplitudes(raw[few]), position[few], scan.pixel, found.mean_frame, runner
-    )
-    start, whole = search.best(known, blind, wishes.orientation, wishes.turns), sample(slice(None))
+    small, whole = sample(raw[few], position[few]), sample(raw, position)
+    search = Search(small, found.detector.amplitudes(raw[few]), position[few], scan.pixel, found.mean_frame, runner)
+    start = search.best(known, blind, wishes.orientation, wishes.turns)
     if wishes.turns and wishes.orientation is None:
-        start = search.turned(start, whole, position)
+        many = patch_of_frames(scan.position, found.focus, window, max(WARM_UP_FRAMES, TURN_PIXELS // scan.mask.size))
+        start = search.turned(start, whole, position, np.radians(4))
+        start = search.turned(
+            start, sample(scan.frames(many)(), scan.position[many]), scan.position[many], np.radians(2)
+        )
     probe = wishes.constraints.on_probe(probes.with_modes(start.probe, wishes.modes))
     if not wishes.warm_up:
-        return Setup(probe, start.orientation, Fitting(bool(wishes.positions), bool(wishes.flux), wishes.background))
+        return Setup(probe, start.orientation, wishes.fitting(found))
     whole = whole.at(start.orientation.applied(position, scan.pixel), MARGIN)
-    ((probe, fitting),) = runner.map("warm-up", partial(_warmed_up, whole, wishes), [probe])
+    ((probe, fitting),) = runner.map("warm-up", partial(_warmed_up, whole, wishes, wishes.fitting(found)), [probe])
     free = scan.optics.transfer is None and wishes.probe is None and wishes.constraints.support is None
     return Setup(probes.centred(probe) if free else probe, start.orientation, fitting)
 
@@ -81,16 +90,15 @@ def _known_probes(scan: Scan, found: Survey, wishes: Wishes) -> list[np.ndarray]
     return known + ([] if scan.curvature is None else [probes.defocused(found.mean_frame, scan.pixel, scan.curvature)])
 
 
-def _warmed_up(sample: Sample, wishes: Wishes, probe: np.ndarray) -> tuple[np.ndarray, Fitting]:
+def _warmed_up(sample: Sample, wishes: Wishes, fitting: Fitting, probe: np.ndarray) -> tuple[np.ndarray, Fitting]:
     # Weak modes grow slowly, and hardly show in the residual.
     recipe = WARM_UP if len(probe) == 1 else WARM_UP._replace(tolerance=0.01)
-    fitting = Fitting(bool(wishes.positions), bool(wishes.flux), wishes.background)
     attempt = sample.solve(probe, None, recipe, fitting)
     by_positions, by_flux = _gains(sample, attempt)
     wanted = Fitting(
         by_positions > POSITION_GAIN if wishes.positions is None else wishes.positions,
         by_flux > FLUX_GAIN if wishes.flux is None else wishes.flux,
-        wishes.background,
+        fitting.background,
     )
     if wanted != fitting:
         again = sample.solve(attempt.probe, None, recipe, wanted)

@@ -35,7 +35,8 @@ def survey(scan: Scan, keep_frames: bool = False) -> Survey:
     typical = np.quantile(power[power > 0], [0.5, 0.9]) if power.any() and not keep_frames else np.array([0, np.inf])
     sound = (power >= DEAD * typical[0]) & (power <= WILD * typical[1])
     chosen, known, values = chosen[sound], known[sound], values[sound]
-    mask = scan.mask & known.any(0) & _working(values, scan.mask & known.any(0))
+    photon = max(1, np.min(values, where=(values > 0) & scan.mask, initial=values.max()))  # with a gain, more than 1
+    mask = scan.mask & known.any(0) & _working(values / photon if photon > 1 else values, scan.mask & known.any(0))
     np.maximum(values, 0, out=values)
     mean = values.sum(0, dtype=float) / np.maximum(known.sum(0), 1)
     if not mask.any():
@@ -58,7 +59,7 @@ def survey(scan: Scan, keep_frames: bool = False) -> Survey:
 
 
 def _working(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """False for pixels that the file's mask should have named, judged from frames (frame, ky, kx)."""
+    """False for pixels that the file's mask should have named, judged from counts (frame, ky, kx)."""
     total = probes.filled(np.maximum(values, 0).sum(0, dtype=float), mask) if mask.any() else np.zeros(mask.shape)
     ring = np.ones((3, 3), bool)
     ring[1, 1] = False

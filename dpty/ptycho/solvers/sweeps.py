@@ -30,7 +30,6 @@ COOLING = 0.65  # what each of the last epochs multiplies the steps by, to avera
 COARSE_GAIN = 0.7
 # In probe radii. Sweeps mend finer errors themselves, and mending those twice overshoots.
 COARSE_BLUR = 2.5
-FIRST_BACKGROUND = 1e-3  # of the mean intensity
 SCREENING_FROM = 8  # the epoch by which sound frames fit
 SCREENING_EVERY = 4  # epochs in which the object recovers from a frame that was left out
 
@@ -105,7 +104,7 @@ class Sweeps(ScanSolver):
     def step(self, data: TileData, local: MovingPatch, shared: Course) -> Stepped:
         tile, order, background = data.tile, self._order(data, local, shared), shared.background
         if background is None and self.fitting.background:
-            background = np.full(data.frames.amplitude.shape[1:], FIRST_BACKGROUND, np.float32)
+            background = np.full(data.frames.amplitude.shape[1:], self.fitting.background, np.float32)
         frames, count = local.per_frame.frames(data, background), len(order)
         locate = self.fitting.positions and shared.status.epoch >= 2 * self.flat
         swept = data.kernel.sweep(frames, local.object, shared.probe, order, self._steps(shared, max(count, 1)), locate)
@@ -133,9 +132,8 @@ class Sweeps(ScanSolver):
         if self.fitting.background:
             # A Richardson-Lucy step, which keeps it positive.
             growth = np.clip(np.divide(total.ratio, total.frames) ** 2, 0.5, 2).astype(np.float32)
-            course = replace(
-                course, background=growth * (FIRST_BACKGROUND if shared.background is None else shared.background)
-            )
+            level = self.fitting.background if shared.background is None else shared.background
+            course = replace(course, background=growth * level)
         return course if course.cooled or course.status.done else self._corrected(course, total.tilts)
 
     def absorb(self, data: TileData, local: MovingPatch, inbox: dict[int, Message], shared: Course) -> MovingPatch:
