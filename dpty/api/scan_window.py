@@ -58,7 +58,8 @@ class Window(NamedTuple):
 
     def _cut(self, array: np.ndarray) -> np.ndarray:
         spans = list(zip(self.start, self.size, self.detector, strict=True))
-        inside = array[(..., *(slice(max(start, 0), start + size) for start, size, _ in spans))]
+        rows, columns = (slice(max(start, 0), start + size) for start, size, _ in spans)
+        inside = array[..., rows, columns]
         beyond = [(max(-start, 0), max(start + size - whole, 0)) for start, size, whole in spans]
         return np.pad(inside, [(0, 0)] * (array.ndim - 2) + beyond) if np.any(beyond) else inside
 

@@ -41,7 +41,7 @@ def make_image(run: ScanRun, status: Status, state: State) -> Image:
     measured: Measured = engine.shared(state)
     rows = measured.rows[np.argsort(np.concatenate([tile.frames for tile in run.tiles]))]
     corner, flux, used = rows[:, :2], rows[:, 2], rows[:, 3] > 0
-    _report(*measured.flaws, np.flatnonzero(~used))
+    _report(measured.flaws, np.flatnonzero(~used))
     mean_flux = flux[used].mean()
     return Image(
         Mosaic(engine, state, run.tiles, run.plan.object_shape(run.layout.extent)),
@@ -88,7 +88,8 @@ def _rings(run: ScanRun, state: State, shared: Shared, corner: np.ndarray) -> re
     return resolution.ring_correlation(halves[0], halves[1], run.scan.pixel)
 
 
-def _report(missing: int, negative: int, left_out: np.ndarray) -> None:
+def _report(flaws: np.ndarray, left_out: np.ndarray) -> None:
+    missing, negative = flaws
     if missing:
         warn(f"Masked {missing} values in the frames that are NaN, infinite or the detector's mark for no data.")
     if negative:

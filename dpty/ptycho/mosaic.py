@@ -36,9 +36,9 @@ class Mosaic:
 
 def _piece(first: np.ndarray, last: np.ndarray, data: Outline, local: Patch) -> tuple[np.ndarray, ...]:
     origin = data.tile.origin
-    box = tuple(map(slice, np.maximum(first - origin, 0), last - origin))
+    rows, columns = map(slice, np.maximum(first - origin, 0), last - origin)
     return (
         np.maximum(origin - first, 0),
-        local.object[(..., *box)].copy(),
-        data.tile.covered(local.per_frame.offset)[box],
+        local.object[..., rows, columns].copy(),
+        data.tile.covered(local.per_frame.offset)[rows, columns],
     )
