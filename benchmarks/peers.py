@@ -21,7 +21,7 @@ from scipy import fft
 from timing import fft_pair
 
 import dpty
-from dpty.api.scan_geometry import pixel_positions
+from dpty.api.scans.geometry import pixel_positions
 from dpty.ptycho.scoring import object_error
 
 GOAL = 0.05

@@ -7,15 +7,15 @@ from dpty.errors import DataWarning, InputError, Interrupted, RunError
 from dpty.version import __version__
 
 if TYPE_CHECKING:
-    from dpty.api.coded_simulation import simulate_coded_scan
     from dpty.api.export import export
-    from dpty.api.measurements import measurements_from_arrays
+    from dpty.api.matrices.measurements import measurements_from_arrays
     from dpty.api.opening import open, save
     from dpty.api.reconstruction import iterate, reconstruct
-    from dpty.api.scan_geometry import scan_from_arrays
-    from dpty.api.simulation import object_error, simulate_scan
-    from dpty.api.trace_axes import trace_from_arrays
-    from dpty.api.trace_simulation import simulate_trace
+    from dpty.api.scans.coded_simulation import simulate_coded_scan
+    from dpty.api.scans.geometry import scan_from_arrays
+    from dpty.api.scans.simulation import object_error, simulate_scan
+    from dpty.api.traces.axes import trace_from_arrays
+    from dpty.api.traces.simulation import simulate_trace
     from dpty.api.watching import watch
     from dpty.plots import plot
     from dpty.reports.report import report
@@ -45,21 +45,21 @@ __all__ = [
 
 # Imported on first use, so that `dpty --help` does not wait for xarray and Dask.
 _HOMES = {
-    "simulate_coded_scan": "api.coded_simulation",
+    "simulate_coded_scan": "api.scans.coded_simulation",
     "export": "api.export",
-    "measurements_from_arrays": "api.measurements",
-    "simulate_trace": "api.trace_simulation",
-    "trace_from_arrays": "api.trace_axes",
+    "measurements_from_arrays": "api.matrices.measurements",
+    "simulate_trace": "api.traces.simulation",
+    "trace_from_arrays": "api.traces.axes",
     "iterate": "api.reconstruction",
-    "object_error": "api.simulation",
+    "object_error": "api.scans.simulation",
     "open": "api.opening",
     "reconstruct": "api.reconstruction",
     "watch": "api.watching",
     "plot": "plots",
     "report": "reports.report",
     "save": "api.opening",
-    "scan_from_arrays": "api.scan_geometry",
-    "simulate_scan": "api.simulation",
+    "scan_from_arrays": "api.scans.geometry",
+    "simulate_scan": "api.scans.simulation",
 }
 
 

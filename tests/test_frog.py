@@ -5,7 +5,7 @@ import pytest
 import trace_truth as model
 
 import dpty
-from dpty.api import trace_result
+from dpty.api.traces import result as trace_result
 from dpty.frog import fast
 from dpty.frog.geometry import GEOMETRIES
 from dpty.frog.model import ALL, Trace

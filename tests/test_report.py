@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import dpty
-from dpty.api.scan_evidence import scan_evidence
+from dpty.api.scans.evidence import scan_evidence
 from dpty.metrics import relative_residual
 from dpty.plots import thumbnail
 from dpty.ptycho.noise import yardsticks

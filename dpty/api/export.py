@@ -16,8 +16,8 @@ from dpty.store.schema import SCAN, SCAN_RESULT, TRACE_RESULT
 
 # Each is a function (dataset, path) in dpty.formats.
 WRITERS = {
-    SCAN: {".cxi": "cxi_writer:write_scan"},
-    SCAN_RESULT: {".cxi": "cxi_writer:write_result", ".tif": "images:write_tiff", ".tiff": "images:write_tiff"},
+    SCAN: {".cxi": "scans.cxi_writer:write_scan"},
+    SCAN_RESULT: {".cxi": "scans.cxi_writer:write_result", ".tif": "images:write_tiff", ".tiff": "images:write_tiff"},
     TRACE_RESULT: {".csv": "pulses:write_csv", ".txt": "pulses:write_columns", ".dat": "pulses:write_columns"},
 }
 

@@ -6,9 +6,9 @@ from dpty.api.problem import Problem
 from dpty.store.schema import MATRIX, MATRIX_RESULT, SCAN, SCAN_RESULT, TRACE, TRACE_RESULT
 
 PROBLEMS = {
-    SCAN: "dpty.api.scan_problem:ScanProblem",
-    TRACE: "dpty.api.trace_problem:TraceProblem",
-    MATRIX: "dpty.api.matrix_problem:MatrixProblem",
+    SCAN: "dpty.api.scans.problem:ScanProblem",
+    TRACE: "dpty.api.traces.problem:TraceProblem",
+    MATRIX: "dpty.api.matrices.problem:MatrixProblem",
 }
 RESULTS = {SCAN_RESULT: SCAN, TRACE_RESULT: TRACE, MATRIX_RESULT: MATRIX}
 

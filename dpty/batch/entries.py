@@ -12,7 +12,7 @@ import xarray as xr
 
 from dpty.api.opening import load
 from dpty.api.problems import problem_of
-from dpty.api.scan_geometry import pixel_positions
+from dpty.api.scans.geometry import pixel_positions
 from dpty.batch.choices import Given, for_kind
 from dpty.batch.names import natural, stem_of
 from dpty.errors import InputError

@@ -8,9 +8,10 @@ from pathlib import Path
 import xarray as xr
 
 from dpty.errors import InputError
-from dpty.formats import cxi, eiger, emd, empad, fold_slice, loose, matrices, nxcxi, ptyd, ptylab, traces
+from dpty.formats import matrices, traces
 from dpty.formats.containers import Container, open_container
-from dpty.formats.folders import read_folder
+from dpty.formats.scans import cxi, eiger, emd, empad, fold_slice, loose, nxcxi, ptyd, ptylab
+from dpty.formats.scans.folders import read_folder
 from dpty.settings import Settings
 
 # Each returns None for a file that is not its own. The most particular come first.

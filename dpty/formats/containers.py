@@ -12,10 +12,10 @@ import numpy as np
 
 from dpty.errors import InputError
 from dpty.formats.container import Container
-from dpty.formats.empad import EmpadFile, is_empad_raw, is_empad_xml
 from dpty.formats.hdf5 import Hdf5File, is_hdf5
 from dpty.formats.matlab import is_matlab, open_matlab
 from dpty.formats.numpy_files import NumpyFile, is_numpy
+from dpty.formats.scans.empad import EmpadFile, is_empad_raw, is_empad_xml
 from dpty.formats.text import TextFile, is_text
 from dpty.formats.tiff import TiffFile, is_tiff
 from dpty.formats.whole_files import ImageFile, MesaFile, is_image, is_mesa

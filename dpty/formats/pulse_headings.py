@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from dpty.errors import InputError
-from dpty.formats.position_tables import _labels
+from dpty.formats.scans.position_tables import _labels
 from dpty.units import UNITS
 
 ORDER = ("time", "intensity", "phase", "real", "imaginary")

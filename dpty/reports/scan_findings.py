@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from dpty.api.scan_evidence import Evidence, scan_evidence
+from dpty.api.scans.evidence import Evidence, scan_evidence
 from dpty.ptycho.orientation import Orientation
 from dpty.reports.findings import CHECK, GOOD, POOR, Finding
 from dpty.store.scans import is_near_field

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from dpty.api.trace_checks import MOST_ASYMMETRY, POOR_FIT
-from dpty.api.trace_inputs import SURVEYED
+from dpty.api.traces.checks import MOST_ASYMMETRY, POOR_FIT
+from dpty.api.traces.inputs import SURVEYED
 from dpty.reports.findings import CHECK, GOOD, POOR, Finding
 
 GOOD_FIT = POOR_FIT / 2  # G error beyond the noise

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError
-from dpty.formats.positions import positions_from
+from dpty.formats.scans.positions import positions_from
 from dpty.ptycho.per_frame import turning
 from dpty.settings.scans import ScanGeometry
 from dpty.store import scans

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dpty.api.measurements import operator_of
+from dpty.api.matrices.measurements import operator_of
 from dpty.api.problem import Problem
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status

@@ -12,7 +12,7 @@ from dpty.errors import InputError, warn
 from dpty.formats.container import Container
 from dpty.formats.containers import open_container
 from dpty.formats.hdf5 import Hdf5File
-from dpty.formats.ptylab import oriented
+from dpty.formats.scans.ptylab import oriented
 from dpty.settings import Settings
 from dpty.store.scans import as_electrons, frame_stack, make_scan
 from dpty.store.stack import Stack

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from dpty.api import scan_beam as beam
-from dpty.api.scan_window import Window, recorded_windows, windowed, with_steps
+from dpty.api.scans.window import Window, recorded_windows, windowed, with_steps
 from dpty.errors import InputError, warn
-from dpty.formats import loose, nexus
 from dpty.formats.containers import array_name, file_and_names, open_container
-from dpty.formats.folders import folder_source
+from dpty.formats.scans import loose, nexus
+from dpty.formats.scans.folders import folder_source
 from dpty.settings.scans import ScanFrames
 from dpty.store import scans
 from dpty.store.composed import unsaturated

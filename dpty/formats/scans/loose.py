@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError, warn
-from dpty.formats import nexus
 from dpty.formats.container import Container, photon_wavelength
 from dpty.formats.containers import named_array
 from dpty.formats.hdf5 import Hdf5File
-from dpty.formats.positions import announced, positions_in, stated_count
+from dpty.formats.scans import nexus
+from dpty.formats.scans.positions import announced, positions_in, stated_count
 from dpty.formats.whole_files import ImageFile
 from dpty.settings import Settings
 from dpty.store.scans import frame_stack, make_scan

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from dpty.api.trace_axes import given_pulse
+from dpty.api.traces.axes import given_pulse
 from dpty.errors import InputError
 from dpty.frog import cleaning
 from dpty.frog.geometry import GEOMETRIES, SHG

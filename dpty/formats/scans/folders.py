@@ -15,9 +15,9 @@ import xarray as xr
 from dpty.errors import InputError, warn
 from dpty.formats.container import Container
 from dpty.formats.containers import named_array, open_container
-from dpty.formats.loose import FRAMES, frames_in
-from dpty.formats.positions import positions_from
 from dpty.formats.provenance import note_file
+from dpty.formats.scans.loose import FRAMES, frames_in
+from dpty.formats.scans.positions import positions_from
 from dpty.settings import Settings
 from dpty.store.composed import JoinedSource
 from dpty.store.scans import frame_stack, make_scan

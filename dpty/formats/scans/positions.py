@@ -11,8 +11,8 @@ import numpy as np
 from dpty.errors import InputError, warn
 from dpty.formats.container import Container
 from dpty.formats.containers import container_for, file_and_names, named_array, open_container, reading
-from dpty.formats.position_tables import Positions, axis_of, table_positions, unit_of, y_and_x
 from dpty.formats.provenance import note_file
+from dpty.formats.scans.position_tables import Positions, axis_of, table_positions, unit_of, y_and_x
 from dpty.formats.text import TextFile
 from dpty.settings.scans import ScanGeometry
 from dpty.store.scans import tidy_positions

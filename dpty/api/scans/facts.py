@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dpty.api.scan_geometry import pixel_positions
+from dpty.api.scans.geometry import pixel_positions
 from dpty.engine.memory import full_memory, least_memory
 from dpty.errors import InputError
 from dpty.ptycho.checks import check_positions, scan_step

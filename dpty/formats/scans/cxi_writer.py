@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError, warn
-from dpty.formats.cxi import DEFAULT_AXES, DETECTOR, NOTED, PROCESS, SOURCE, TRANSLATIONS
 from dpty.formats.images import row_blocks
+from dpty.formats.scans.cxi import DEFAULT_AXES, DETECTOR, NOTED, PROCESS, SOURCE, TRANSLATIONS
 from dpty.store import scans
 from dpty.store.stack import stack_of
 from dpty.units import PLANCK_TIMES_C

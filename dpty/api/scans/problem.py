@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dpty.api.problem import Problem
-from dpty.api.scan_facts import result_facts, scan_facts
-from dpty.api.scan_geometry import apply_geometry, pixel_positions
-from dpty.api.scan_results import given_start, result_dataset
+from dpty.api.scans.facts import result_facts, scan_facts
+from dpty.api.scans.geometry import apply_geometry, pixel_positions
+from dpty.api.scans.results import given_start, result_dataset
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
 from dpty.kernels.interface import Optics

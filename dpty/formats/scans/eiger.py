@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError, warn
-from dpty.formats import nexus
 from dpty.formats.container import Container, photon_wavelength
 from dpty.formats.hdf5 import Hdf5File
 from dpty.formats.hdf5_parts import lost
-from dpty.formats.positions import stated_count
+from dpty.formats.scans import nexus
+from dpty.formats.scans.positions import stated_count
 from dpty.settings import Settings
 from dpty.store.composed import FirstChannel, JoinedSource, frame_count, unsaturated
 from dpty.store.scans import as_electrons, frame_stack, make_scan, with_beam_centre

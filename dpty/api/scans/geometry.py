@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dpty.api import scan_beam as beam
-from dpty.api.scan_frames import apply_frames
-from dpty.api.scan_positions import apply_positions
+from dpty.api.scans.frames import apply_frames
+from dpty.api.scans.positions import apply_positions
 from dpty.errors import InputError
 from dpty.settings.scans import ScanGeometry, ScanReading
 from dpty.store import scans

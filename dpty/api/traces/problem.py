@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dpty.api import trace_checks, trace_inputs
 from dpty.api.problem import Problem
-from dpty.api.trace_axes import apply_axes
-from dpty.api.trace_facts import result_facts, trace_facts
-from dpty.api.trace_result import TRACE_DIMS, MeasuredTraces, RetrievedTraces, carrier_of, pulses_dataset, trace_image
+from dpty.api.traces import checks as trace_checks
+from dpty.api.traces import inputs as trace_inputs
+from dpty.api.traces.axes import apply_axes
+from dpty.api.traces.facts import result_facts, trace_facts
+from dpty.api.traces.result import TRACE_DIMS, MeasuredTraces, RetrievedTraces, carrier_of, pulses_dataset, trace_image
 from dpty.engine.rounds import Engine
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Partition, Solver, Status

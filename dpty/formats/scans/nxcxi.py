@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from dpty.errors import InputError
-from dpty.formats import cxi, nexus
 from dpty.formats.container import Container, photon_wavelength
 from dpty.formats.hdf5 import Hdf5File
+from dpty.formats.scans import cxi, nexus
 from dpty.settings import Settings
 from dpty.store.scans import frame_stack, make_scan, with_beam_centre
 

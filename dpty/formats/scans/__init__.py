@@ -1,0 +1,1 @@
+"""The layouts in which instruments and other programs keep scans."""
