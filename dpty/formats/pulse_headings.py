@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from dpty.errors import InputError
-from dpty.formats.scans.position_tables import _labels
+from dpty.formats.scans.position_tables import column_labels
 from dpty.units import UNITS
 
 ORDER = ("time", "intensity", "phase", "real", "imaginary")
@@ -33,7 +33,7 @@ _USUAL = {"time": 1e-15}
 def columns_of(path: Path, heading: str, width: int) -> dict[str, tuple[int, float]]:
     """For each quantity, its column and the size of its unit. Without labels, they stand in the usual order."""
     lines = [line.lstrip(" #%/!") for line in heading.splitlines()]
-    rows = [(line, cells) for line in lines if (cells := _labels(line, width))]
+    rows = [(line, cells) for line in lines if (cells := column_labels(line, width))]
     top = max((n for n, row in enumerate(rows) if _names_columns(*row)), default=None)
     # Units may have a line of their own below the names.
     labels = [[cells[column] for _, cells in rows[top:] if top is not None] for column in range(width)]

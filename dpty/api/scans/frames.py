@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dpty.api import scan_beam as beam
+from dpty.api.scans import beam
 from dpty.api.scans.window import Window, recorded_windows, windowed, with_steps
 from dpty.errors import InputError, warn
 from dpty.formats.containers import array_name, file_and_names, open_container

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dpty.api import scan_beam as beam
+from dpty.api.scans import beam
 from dpty.api.scans.frames import apply_frames
 from dpty.api.scans.positions import apply_positions
 from dpty.errors import InputError

@@ -61,7 +61,7 @@ def table_positions(path: Path, wanted: list[str]) -> Positions:
         cells = cells.T
     _check_first_row(file, cells.shape[1])
     heading = [re.sub(r"^ *(?:[#%/!]+\s*)?", "", line) for line in file.heading.splitlines()]
-    rows = [row for line in heading if (row := _labels(line, cells.shape[1]))]
+    rows = [row for line in heading if (row := column_labels(line, cells.shape[1]))]
     names = next((row for row in reversed(rows) if any(map(axis_of, row))), rows[-1] if rows else [])
     if wanted:
         columns, notice = [_column(path, name, names, kept or list(range(cells.shape[1]))) for name in wanted], None
@@ -118,7 +118,7 @@ def _words(label: str) -> list[str]:
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label).lower().translate(_SPELLINGS))
 
 
-def _labels(line: str, width: int) -> list[str] | None:
+def column_labels(line: str, width: int) -> list[str] | None:
     for separator in "\t;,|":
         cells = [cell.strip(" \"'") for cell in next(csv.reader([line], delimiter=separator), [])]
         if len(cells) >= width > 1:
