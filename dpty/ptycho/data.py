@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,9 +58,13 @@ class Detector:
 
     def moments(self, light: np.ndarray) -> np.ndarray:
         """(frame, 3): centred intensities (frame, ky, kx) summed times 1, ky and kx, in cycles per pixel."""
-        ky, kx = (np.fft.fftshift(np.fft.fftfreq(size)).astype(np.float32) for size in self.mask.shape)
-        rows = (light @ np.column_stack([np.ones_like(kx), kx])).astype(float)
-        return np.column_stack([rows[..., 0].sum(1), (rows[..., 0] * ky).sum(1), rows[..., 1].sum(1)])
+        down, across = self._levers
+        return (down @ (light @ across)).reshape(-1, 4)[:, [0, 2, 1]]
+
+    @cached_property
+    def _levers(self) -> tuple[np.ndarray, np.ndarray]:
+        down, across = (np.array([np.ones(n), np.fft.fftshift(np.fft.fftfreq(n))]) for n in self.mask.shape)
+        return down, np.ascontiguousarray(across.T, np.float32)
 
     def inspect(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Amplitudes, their `moments`, and how many unmasked values were missing and how many negative."""

@@ -92,7 +92,7 @@ def _known_probes(scan: Scan, found: Survey, wishes: Wishes) -> list[np.ndarray]
 
 def _warmed_up(sample: Sample, wishes: Wishes, fitting: Fitting, probe: np.ndarray) -> tuple[np.ndarray, Fitting]:
     # Weak modes grow slowly, and hardly show in the residual.
-    recipe = WARM_UP if len(probe) == 1 else WARM_UP._replace(tolerance=0.01)
+    recipe = WARM_UP._replace(enough=0.22) if len(probe) == 1 else WARM_UP._replace(tolerance=0.01)
     attempt = sample.solve(probe, None, recipe, fitting)
     by_positions, by_flux = _gains(sample, attempt)
     wanted = Fitting(

@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dpty.api.problem import Problem
-from dpty.api.traces import checks as trace_checks
-from dpty.api.traces import inputs as trace_inputs
+from dpty.api.traces import checks, inputs
 from dpty.api.traces.axes import apply_axes
 from dpty.api.traces.facts import result_facts, trace_facts
 from dpty.api.traces.result import TRACE_DIMS, MeasuredTraces, RetrievedTraces, carrier_of, pulses_dataset, trace_image
@@ -41,16 +40,16 @@ class TraceProblem(Problem):
         super().__init__(dataset, settings.model_copy(update={"method": settings.method or "multistart"}))
         check_method(str(self.settings.method), METHODS, TRACE)
         self.is_series = "shot" in dataset.intensity.dims
-        self.shots, axes = trace_inputs.ordered(dataset)
-        raw = trace_inputs.typical_shot(self.shots) if self.is_series else self.shots.read(np.arange(1))[0]
-        self.plan = trace_inputs.plan_for(dataset, raw, axes, settings)
-        self.recipe = trace_inputs.recipe_for(self.plan, self.settings)
+        self.shots, axes = inputs.ordered(dataset)
+        raw = inputs.typical_shot(self.shots) if self.is_series else self.shots.read(np.arange(1))[0]
+        self.plan = inputs.plan_for(dataset, raw, axes, settings)
+        self.recipe = inputs.recipe_for(self.plan, self.settings)
         self.prepared = prepare(raw, self.plan)
-        self.record = trace_checks.check_trace(self.plan, self.prepared)
+        self.record = checks.check_trace(self.plan, self.prepared)
         self.solver = METHODS[self.recipe.method].of(self.prepared.trace, self.recipe)
         self.spectrum = None
         if settings.measured_spectrum is not None:
-            self.spectrum = trace_checks.given_spectrum(settings.measured_spectrum)
+            self.spectrum = checks.given_spectrum(settings.measured_spectrum)
             if carrier_of(dataset, self.plan) is None:
                 raise InputError("--measured-spectrum needs absolute frequencies, and for XFROG --gate-wavelength.")
         most = max(1, len(self.prepared.trace.shift) // 8) if self.solver.divisible else 1
@@ -89,7 +88,7 @@ class TraceProblem(Problem):
         result = self._series(status, state) if self.is_series else self._single(status, state)
         if self.spectrum is not None:
             retrieved = np.nanmean(np.atleast_2d(result.spectrum.values), 0)
-            mismatch = trace_checks.check_spectrum(self.spectrum, self.prepared, result.frequency.values, retrieved)
+            mismatch = checks.check_spectrum(self.spectrum, self.prepared, result.frequency.values, retrieved)
             result["spectrum_mismatch"] = ((), mismatch, _ONE)
         return result.assign_attrs(preparation=self.record)
 
@@ -97,7 +96,7 @@ class TraceProblem(Problem):
         trace = self.prepared.trace
         pulse = conclude(trace, self.solver, self.engine.shared(state), self.settings.bootstrap or 0)
         if status.done and not self.settings.epochs:
-            trace_checks.check_fit(pulse.trace_error, trace.noise)
+            checks.check_fit(pulse.trace_error, trace.noise)
         result = pulses_dataset(self.dataset, self.plan, trace, [pulse]).isel(shot=0)
         images = {"measured_trace": trace_image(trace, None), "retrieved_trace": trace_image(trace, pulse)}
         result = result.assign({name: (TRACE_DIMS, image, _ONE) for name, image in images.items()})
@@ -112,8 +111,8 @@ class TraceProblem(Problem):
             raise RunError(f"No shot gave a pulse. Shot 0: {shots[0].failure}")
         result = pulses_dataset(self.dataset, self.plan, trace, pulses)
         errors = result.trace_error.values
-        trace_checks.check_fit(np.nanmedian(errors), trace.noise * trace_inputs.SURVEYED**0.5)
-        poor = errors > 3 * np.nanmedian(errors) + trace_checks.POOR_FIT / 3
+        checks.check_fit(np.nanmedian(errors), trace.noise * inputs.SURVEYED**0.5)
+        poor = errors > 3 * np.nanmedian(errors) + checks.POOR_FIT / 3
         failures = [
             shot.failure or "It fits far worse than the rest." * bad
             for shot, bad in zip(shots, poor.tolist(), strict=True)

@@ -44,6 +44,7 @@ class Recipe(NamedTuple):
     momentum: float = 0.6
     cooling_epochs: int = 7
     tolerance: float = 0.025
+    enough: float = 0.0  # a residual this far below the first one ends the run, even if it still falls
     least_epochs: int = 0
     most_epochs: int = MOST_EPOCHS
     decay: float | None = None
@@ -179,7 +180,8 @@ class Sweeps(ScanSolver):
         recipe, errors = self.recipe, shared.phase_errors
         # The residual reaches its floor before the low frequencies are right.
         settled = (errors[-1] < 0.01 or stagnant(errors, 0.1)) if errors else status.epoch >= recipe.least_epochs
-        converged = status.residuals[-1] < EXACT or (settled and stagnant(status.residuals, recipe.tolerance, 4))
+        reached = status.residuals[-1] < max(EXACT, recipe.enough * status.residuals[0])
+        converged = reached or (settled and stagnant(status.residuals, recipe.tolerance, 4))
         if self.epochs is not None:
             left = self.epochs - status.epoch
             cooled = max(0, min(recipe.cooling_epochs, self.epochs // 4) + 1 - left)
