@@ -29,9 +29,9 @@ CONTENDERS = {
     "dpty": ("with_dpty", {}),
     "dpty, new process": ("with_dpty", {"loaded": False}),
     "dpty, two threads": ("with_dpty", {"threads": 2}),
-    "PtyLab": ("with_ptylab", {}),
-    "Pty-Chi": ("with_ptychi", {"method": "lsqml", "batch": 16}),
-    "cdtools": ("with_cdtools", {"rate": 0.02, "batch": 16}),
+    "PtyLab": ("with_ptylab", {"betaObject": 0.5, "alphaProbe": 1, "feedbackM": 0.6, "frictionM": 0.9}),
+    "Pty-Chi": ("with_ptychi", {"method": "rpie", "batch": 2, "alpha": 0.25}),
+    "cdtools": ("with_cdtools", {"rate": 0.15, "batch": 50}),
 }
 
 
