@@ -6,6 +6,7 @@ import truth as model
 from scipy import fft, ndimage
 
 import dpty
+from dpty import metrics
 from dpty.ptycho.scoring import object_error
 
 
@@ -155,3 +156,21 @@ def test_two_slices_separate(truth):
         [object_error(true, found, truth.corner + 32, (64, 64)) for found in thick.object.values] for true in slices
     ]
     assert max(np.diag(errors)) < 0.5 * min(errors[0][1], errors[1][0])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_few_hundred_photons_a_frame_still_give_an_image(seed):
+    rng = np.random.default_rng(seed)
+    corner = 2 * np.indices((24, 24)).reshape(2, -1).T + rng.uniform(0, 1, (576, 2))
+    obj = np.exp(0.7j * model.relief((112, 112), rng))
+    result = solve(rng.poisson(model.frames_of(obj, model.beam((64, 64), 1.0, 300), corner)), corner, orientation=0)
+    lit = np.s_[32:80, 32:80]  # compared in place, since the noise beyond would mislead a search for the shift
+    found, flat = (metrics.relative_error(obj[lit], one[lit]) for one in (result.object.values, np.ones_like(obj)))
+    assert found < 0.8 * flat
+
+
+def test_an_opaque_part_of_the_sample_is_no_dead_frames():
+    truth = model.simulate(side=16)
+    obj = truth.object * ndimage.gaussian_filter1d(np.where(np.arange(truth.object.shape[1]) < 70, 0.01, 1), 1)
+    frames = np.random.default_rng(0).poisson(model.frames_of(obj, truth.probe, truth.corner))
+    assert solve(frames, truth.corner, epochs=4).used.all()

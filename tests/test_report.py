@@ -114,6 +114,23 @@ def test_noise_and_the_near_field_are_no_faults(options):
     assert verdict(dpty.reconstruct(simulated(**options))).level == "good"
 
 
+def test_blind_spots_are_named(clean, sound):
+    stopped = sound.assign(mask=sound.mask & (np.hypot(*np.mgrid[-32:32, -32:32]) > 20))
+    assert any("masked pixels" in reason for reason in verdict(stopped).reasons)
+    apart = sound.position.values + 1e-4 * (np.arange(sound.sizes["frame"])[:, None] % 2)
+    assert any("2 separate" in one for one in verdict(sound.assign(position=sound.position.copy(data=apart))).reasons)
+    lattice = np.indices((12, 12)).reshape(2, -1).T * 7 * sound.pixel_size.values
+    assert scan_evidence(sound.assign(position=sound.position.copy(data=lattice))).regular
+    assert not scan_evidence(sound).regular
+
+
+def test_reconstruct_ends_with_its_doubts(clean, cli):
+    dpty.save(clean, "scan.zarr")
+    assert "Check this result" in cli("reconstruct", "scan.zarr", "-o", "out.zarr", "--epochs", 2).stderr
+    assert "dpty export" in cli("reconstruct", "scan.zarr", "-o", "out.tif", status=2).stderr
+    assert "8.8keV" in cli("info", "scan.zarr", "--energy", 8800, status=2).stderr
+
+
 def two_beams(scan):
     return scan.assign(intensity=scan.intensity + simulated(defocus=-0.25).intensity // 2)
 

@@ -151,6 +151,8 @@ def _save(dataset: xr.Dataset, store: str, overwrite: bool | None) -> None:
 def _conclude(result: xr.Dataset, output: str, overwrite: bool, **more: float) -> None:
     from dpty.api.facts import facts, readable
     from dpty.plots import save_picture
+    from dpty.reports.findings import GOOD
+    from dpty.reports.verdict import verdict
 
     local = "://" not in output
     picture = local and save_picture(
@@ -159,3 +161,5 @@ def _conclude(result: xr.Dataset, output: str, overwrite: bool, **more: float) -
     unsaid = ("kind", "format_version", "source", "dpty_version", "warnings")
     found = {name: value for name, value in facts(result).items() if name not in unsaid}
     say_table(readable(found | more | {"result": output} | ({"picture": str(picture)} if picture else {})))
+    if (judged := verdict(result)).level != GOOD:
+        say(" ".join([f"{judged.headline}.", judged.reasons[0], *judged.advice[:3], "`dpty report` says more."]))

@@ -7,7 +7,10 @@ from scipy.spatial import KDTree
 
 from dpty.errors import InputError
 
-_CURE = "Check the unit of the positions (--position-unit) and the geometry (--energy, --distance, --detector-pixel)."
+_CURE = (
+    "Check the unit of the positions (--position-unit) and the geometry (--energy, --distance, --detector-pixel, "
+    "and in the near field --focus-distance)."
+)
 
 
 def scan_step(position: np.ndarray) -> float:

@@ -17,13 +17,14 @@ from dpty.kernels.interface import Fit
 class Grid(NamedTuple):
     spacing: float  # in object pixels; node (0, 0) lies on pixel (0, 0)
     shape: tuple[int, int]
+    trust: float  # the share of a measured phase error that is taken for real
 
 
-def make_grid(extent: tuple[int, int], probe_radius: float, scan_step: float) -> Grid:
+def make_grid(extent: tuple[int, int], probe_radius: float, scan_step: float, trust: float) -> Grid:
     """Nodes one rms probe radius apart, or further if the scan is coarser."""
     spacing = max(probe_radius, 0.7 * scan_step, 2.0)
     rows, columns = (int(size / spacing) + 2 for size in extent)
-    return Grid(spacing, (rows, columns))
+    return Grid(spacing, (rows, columns), trust)
 
 
 def tilts(centre: np.ndarray, fit: Fit) -> np.ndarray:
@@ -46,7 +47,7 @@ def phase_error(grid: Grid, rows: np.ndarray, blur: float) -> tuple[np.ndarray, 
     cover = _spread(grid, nodes, weight, blur)
     floor = 1e-3 * (cover**2).sum() / (cover.sum() + 1e-30) + 1e-30
     down, across = (_spread(grid, nodes, weight * slope, blur) / (cover + floor) for slope in slopes.T)
-    phase = _integrate(down, across)
+    phase = grid.trust * _integrate(down, across)
     phase -= (phase * cover).sum() / (cover.sum() + 1e-30)
     return phase.astype(np.float32), float(np.sqrt((phase**2 * cover).sum() / (cover.sum() + 1e-30)))
 

@@ -42,6 +42,7 @@ class Detector:
     dark: np.ndarray | None = None
     kernel: str = "lanes"
     plausible: tuple[float, float] = (0.0, np.inf)  # a frame whose power lies outside is dead, or wild
+    boldness: float = 1.0  # shrinks the steps where frames hold few counts
 
     def packed(self, image: np.ndarray) -> np.ndarray:
         """One image (ky, kx) in the kernel's layout."""

@@ -76,8 +76,8 @@ class ScanRun:
             patches, shared = engine.settle(state).locals, engine.shared(state)
 
     def stage(self, settings: Settings, flat: bool) -> Stage:
-        frames, unit = len(self.scan.position), self.detector.unit
-        return Stage(settings, self.plan.constraints, self.setup.fitting, self.grid, frames, unit, flat)
+        frames, unit, boldness = len(self.scan.position), self.detector.unit, self.detector.boldness
+        return Stage(settings, self.plan.constraints, self.setup.fitting, self.grid, frames, unit, boldness, flat)
 
     def _setup(self, found: Survey, runner: Runner) -> Setup:
         plan, wishes = self.plan, self.plan.wishes
@@ -99,7 +99,7 @@ class ScanRun:
         self.layout = self.start.layout(self.position, scan.optics.shape, self.plan.period, margin)
         self.tiles = make_tiles(self.layout, self.plan.tiles)
         far = scan.optics.transfer is None and not self.settings.boundary
-        self.grid = coarse_grid(self.layout, self.setup.probe) if far else None
+        self.grid = coarse_grid(self.layout, self.setup.probe, self.detector) if far else None
         loads = (partial(load_tile, tile, batches(scan, tile), self.detector) for tile in self.tiles)
         parts = [
             Partition(load, tuple(t.sends), self._footprint(t), Outline(t))

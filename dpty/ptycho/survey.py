@@ -14,6 +14,7 @@ from dpty.ptycho.data import Detector, Scan, recorded
 
 SAMPLE_BYTES = 2**25
 DEAD, WILD = 0.002, 10  # times the frames' median power, and times their ninth decile
+AMPLE_DOSE = 3  # counts in a lit pixel. With fewer, full steps would follow the noise
 
 
 class Survey(NamedTuple):
@@ -32,10 +33,10 @@ def survey(scan: Scan, keep_frames: bool = False) -> Survey:
         np.float64 if raw.dtype == np.float64 else np.float32
     )
     power = (np.maximum(values, 0) * scan.mask).sum((1, 2), dtype=float)
-    typical = np.quantile(power[power > 0], [0.5, 0.9]) if power.any() and not keep_frames else np.array([0, np.inf])
-    sound = (power >= DEAD * typical[0]) & (power <= WILD * typical[1])
+    least, most = (0.0, np.inf) if keep_frames or not power.any() else _plausible(power)
+    sound = (power >= least) & (power <= most)
     chosen, known, values = chosen[sound], known[sound], values[sound]
-    photon = max(1, np.min(values, where=(values > 0) & scan.mask, initial=values.max()))  # with a gain, more than 1
+    photon = float(np.min(values, where=(values > 0) & scan.mask, initial=values.max()))  # if the detector counts
     mask = scan.mask & known.any(0) & _working(values / photon if photon > 1 else values, scan.mask & known.any(0))
     np.maximum(values, 0, out=values)
     mean = values.sum(0, dtype=float) / np.maximum(known.sum(0), 1)
@@ -51,11 +52,18 @@ def survey(scan: Scan, keep_frames: bool = False) -> Survey:
     contrast = (((np.sqrt(values / unit) - np.sqrt(mean / unit).astype(np.float32)) * (mask & known)) ** 2).sum((1, 2))
     lit = values.any((1, 2))
     focus = _lively_place(scan.position[chosen], contrast * lit, np.median(scan.position, axis=0))
-    power = (values * mask).sum((1, 2), dtype=float) / unit
-    plausible = (
-        (0.0, np.inf) if keep_frames else (DEAD * float(np.median(power)), WILD * float(np.quantile(power, 0.9)))
-    )
-    return Survey(Detector(scan.optics, mask, unit, scan.dark, plausible=plausible), mean / unit, focus)
+    dose = (mean / unit) ** 2 * unit  # its mean is the count in a typical lit pixel
+    boldness = float(np.clip(dose.mean() / (AMPLE_DOSE * photon), 0.2, 1))
+    detector = Detector(scan.optics, mask, unit, scan.dark, plausible=(least / unit, most / unit), boldness=boldness)
+    return Survey(detector, mean / unit, focus)
+
+
+def _plausible(power: np.ndarray) -> tuple[float, float]:
+    """The least and the most counts of a sound frame, from those (frame,) of a sample."""
+    median, high = np.quantile(power[power > 0], [0.5, 0.9])
+    # Frames fade by degrees into an opaque part of the sample, and at once when the beam is lost.
+    fading = np.count_nonzero((power >= DEAD * median) & (power < 0.1 * median)) >= 3
+    return 0.0 if fading else DEAD * float(median), WILD * float(high)
 
 
 def _working(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

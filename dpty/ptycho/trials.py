@@ -54,11 +54,11 @@ class Sample:
     ) -> Attempt:
         grid = patch = None
         if self.data.frames.optics.transfer is None and recipe != GLANCE:
-            grid = coarse_grid(self.layout, probe)
+            grid = coarse_grid(self.layout, probe, self.detector)
             patch, phased = solve_alone(PhaseStart(grid, self.detector), self.data, None, Shared(Status(), probe))
             probe = phased.probe
         solver = Sweeps(
-            recipe=recipe,
+            recipe=recipe.calmed(self.detector.boldness),
             epochs=epochs,
             seed=self.seed,
             grid=grid,
@@ -74,9 +74,10 @@ class Sample:
         )
 
 
-def coarse_grid(layout: Layout, probe: np.ndarray) -> coarse.Grid:
+def coarse_grid(layout: Layout, probe: np.ndarray, detector: Detector) -> coarse.Grid:
     step = scan_step(layout.corner) if np.ptp(layout.corner, axis=0).any() else 1.0
-    return coarse.make_grid(layout.extent, probes.centre_and_radius(probes.brightness(probe))[1].mean(), step)
+    radius = probes.centre_and_radius(probes.brightness(probe))[1].mean()
+    return coarse.make_grid(layout.extent, radius, step, detector.boldness)
 
 
 def patch_of_frames(position: np.ndarray, focus: np.ndarray, window: tuple[int, int], count: int) -> np.ndarray:

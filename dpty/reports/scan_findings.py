@@ -19,6 +19,7 @@ FAINT = 0.6  # the contrast over the shot noise
 LITTLE_OVERLAP, NO_OVERLAP = 0.45, 0.25
 MOST_STRETCH, MOST_TURN = 0.03, math.radians(2)  # of refined against stated positions
 MOST_LEFT_OUT = 0.05
+MOST_MASKED = 0.5  # of the light
 
 
 def judge_scan(result: xr.Dataset) -> Iterator[Finding]:
@@ -31,6 +32,7 @@ def judge_scan(result: xr.Dataset) -> Iterator[Finding]:
             f"Neighbouring beams {overlap}, so a wrong image can fit the frames.",
             (_geometry_cure(result), "Scan with an overlap of 60% or more: smaller steps, or a wider beam."),
         )
+    yield from _blind_spots(evidence)
     yield from _positions(result)
     if result.attrs.get("orientation") and "orientation" not in settings:
         found = Orientation(result.attrs["orientation"], result.attrs.get("turn", 0.0))
@@ -82,6 +84,18 @@ def _fit(result: xr.Dataset, evidence: Evidence) -> Iterator[Finding]:
             "The frames differ less from each other than their noise, so the image is faint or empty.",
             ("Check that the sample was in the beam. --resolution tells which details are real.",),
         )
+
+
+def _blind_spots(evidence: Evidence) -> Iterator[Finding]:
+    """What no fit, however close, can tell."""
+    if evidence.masked > MOST_MASKED:
+        reason = f"{evidence.masked:.0%} of the light falls on masked pixels, so the image's coarse shapes are a guess."
+        yield Finding(CHECK, reason, ("Measure with a smaller beamstop, or give a known --probe.",))
+    if evidence.regions > 1:
+        reason = f"The scan has {evidence.regions} separate regions, and the phase between them is arbitrary."
+        yield Finding(CHECK, reason, ("Compare phases only within a region.",))
+    if evidence.regular:
+        yield Finding(GOOD, "The positions lie on a lattice, so a pattern with the scan's period may be an artefact.")
 
 
 def _misfit_cures(result: xr.Dataset) -> Iterator[str]:

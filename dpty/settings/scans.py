@@ -68,7 +68,9 @@ class ScanFrames(Options):
 class ScanGeometry(Options):
     """Scan geometry (adds to the file's, or replaces it)"""
 
-    energy: Energy | None = option("Photon energy, such as 8.8keV.", "ENERGY")
+    energy: Annotated[Energy, _within(1e-21, 1e-12, "J", "8.8keV")] | None = option(
+        "Photon energy, such as 8.8keV.", "ENERGY"
+    )
     wavelength: Length | None = option("Wavelength, in place of the energy.", "LENGTH")
     distance: Length | None = option("From the sample to the detector.", "LENGTH")
     detector_pixel: Lengths | None = option("Detector pixel size; y,x if they differ.", "LENGTH")

@@ -14,6 +14,8 @@ from dpty.store.leases import exclusive
 from dpty.store.locations import Location, file_system, is_store, is_url, remove_tree, resolved
 from dpty.store.zarr_io import write_store
 
+OTHER_FORMATS = (".tif", ".tiff", ".png", ".cxi", ".h5", ".hdf5", ".npy", ".npz", ".mat", ".csv", ".html")
+
 
 class Destination:
     """Work in progress lies beside the output, in OUTPUT.partial, so an earlier output survives a failed run."""
@@ -71,6 +73,8 @@ def claim(output: Location, overwrite: bool, source: str | None = None) -> Itera
     location = resolved(output)
     if source and (PurePath(source).is_relative_to(location) or PurePath(location).is_relative_to(source)):
         raise InputError(f"The output {output} would replace or change the input. Choose another name.")
+    if PurePath(location).suffix.lower() in OTHER_FORMATS:
+        raise InputError(f"The output is a Zarr store, so name it .zarr, not {output}. `dpty export` converts it.")
     destination = Destination(location)
     with exclusive(location):
         files, path = destination.files, destination.path

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from dpty.kernels.interface import Optics
 from dpty.ptycho.checks import scan_step
@@ -20,6 +22,9 @@ class Evidence(NamedTuple):
     floor: float  # the residual that shot noise would leave
     contrast: float  # the residual that the mean frame would leave, without noise
     overlap: float  # of neighbouring beams, as a share of their width
+    masked: float  # the share of the modelled light that falls on unusable pixels
+    regions: int  # that no overlap ties together
+    regular: bool  # the positions lie on a lattice
 
 
 def scan_evidence(result: xr.Dataset) -> Evidence:
@@ -28,10 +33,28 @@ def scan_evidence(result: xr.Dataset) -> Evidence:
     count = min(len(used), int(np.clip(SAMPLED_PIXELS // probe.size, 8, 48)))
     frames = _model_frames(result, np.random.default_rng(0).choice(used, count, replace=False))
     width = 4 * (centre_and_radius(brightness(probe))[1] * pixel).mean()  # a disc is four rms radii wide
+    mask, position, width = result.mask.values.astype(bool), result.position.values[used], max(width, pixel.max())
+    step = scan_step(position)
     return Evidence(
-        *yardsticks(frames[:, result.mask.values.astype(bool)]),
-        float(1 - scan_step(result.position.values[used]) / max(width, pixel.max())),
+        *yardsticks(frames[:, mask]),
+        overlap=float(1 - step / width),
+        masked=float(frames[:, ~mask].sum() / frames.sum()),
+        regions=_regions(position, max(width, 2 * step)),
+        regular=step > 2 * pixel.max() and _on_lattice(position / pixel),
     )
+
+
+def _regions(position: np.ndarray, reach: float) -> int:
+    cells = ((position - position.min(0)) / reach).astype(int)
+    visited = np.zeros(cells.max(0) + 1, bool)
+    visited[tuple(cells.T)] = True
+    return int(ndimage.label(visited, np.ones((3, 3)))[1])
+
+
+def _on_lattice(position: np.ndarray) -> bool:
+    """Nearly all frames are equally far from their two nearest neighbours, to a twentieth of a pixel."""
+    nearest = KDTree(position).query(position[:2000], k=[2, 3])[0]
+    return bool(np.quantile(np.abs(nearest - np.median(nearest, axis=0)), 0.8) < 0.05)
 
 
 def _model_frames(result: xr.Dataset, chosen: np.ndarray) -> np.ndarray:

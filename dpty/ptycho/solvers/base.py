@@ -43,6 +43,7 @@ class Stage:
     grid: Grid | None  # None where the coarse phase correction does not apply
     frames: int
     unit: float  # the intensity that the solver sees as 1
+    boldness: float  # see Detector
     flat: bool  # no earlier stage has worked on the object
 
     def common(self) -> dict[str, Any]:

@@ -49,7 +49,8 @@ class PhaseStart(Solver):
         probe = probes.tilted(shared.probe, coarse.common_tilt(rows)) * scale
         transmission = np.maximum(coarse.relative_mean(self.grid, centres, measured[:, 0], BLUR), 1e-3)
         # Absorption shades one side of a curved beam, which moves the centre of mass as a phase slope would.
-        phase = coarse.phase_error(self.grid, rows, BLUR)[0] - probes.divergence(probe) * np.log(transmission)
+        shading = self.grid.trust * probes.divergence(probe) * np.log(transmission)
+        phase = coarse.phase_error(self.grid, rows, BLUR)[0] - shading
         return Phased(shared.status.advanced(done=True), probe, phase, transmission)
 
     def absorb(self, data: TileData, local: None, inbox: dict, shared: Phased) -> Patch:

@@ -49,6 +49,15 @@ class Recipe(NamedTuple):
     most_epochs: int = MOST_EPOCHS
     decay: float | None = None
 
+    def calmed(self, boldness: float) -> Recipe:
+        """With smaller steps, for noisy frames. Every frame moves the probe, so it needs the smallest."""
+        return self._replace(
+            object_step=self.object_step * boldness,
+            bold_epochs=self.bold_epochs * (boldness == 1),
+            probe_step=self.probe_step * boldness**2,
+            probe_budget=self.probe_budget * boldness**2,
+        )
+
 
 # With no coarse correction, low frequencies take many epochs, and the residual hardly shows them.
 NEAR_FIELD = Recipe(momentum=0.85, least_epochs=80)
@@ -215,7 +224,7 @@ def rpie(stage: Stage) -> Sweeps:
         recipe = THICK
     elif any(stage.fitting) or (stage.settings.modes or 1) > 1:
         recipe = recipe._replace(tolerance=0.01, probe_budget=6.0)
-    return _sweeps(stage, recipe, stage.grid)
+    return _sweeps(stage, recipe.calmed(stage.boldness), stage.grid)
 
 
 def epie(stage: Stage) -> Sweeps:
