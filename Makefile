@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint format
+.PHONY: demo test test-all lint format
 
 demo: .venv/installed
 	$(BIN)/dpty demo --overwrite
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/installed
+	$(PYTEST)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -20,7 +24,11 @@ format: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet uv
+# uv is much quicker, but does not read pip's configuration.
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --editable ".[dev]" \
+		|| $(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m compileall -q dpty
 # Only for its schema. Installed in full, it would slow every `dask` command.
 	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/operator dask-kubernetes
 	touch $@

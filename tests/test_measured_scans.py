@@ -38,6 +38,10 @@ def near_frames(shared):
         return file["entry_1/data_1/data"][()]
 
 
+def opened(shared, name):
+    return dpty.open(shared / name, **({"near_field": True, "focus_distance": "3.65mm"} if name == NEAR else {})).load()
+
+
 def test_far_field(shared, cli):
     assert "were centred" in cli("reconstruct", shared / FAR, "-o", "far.zarr").stderr
     result = xr.open_zarr("far.zarr", consolidated=False).load()
@@ -56,10 +60,16 @@ def test_near_field(shared, cli):
 
 @pytest.mark.filterwarnings("ignore::dpty.DataWarning")
 @pytest.mark.parametrize(("name", "modes", "ceiling"), [(FAR, 3, 0.095), (NEAR, 2, 0.044)], ids=["far", "near"])
-def test_modes_and_every_orientation(shared, name, modes, ceiling):
-    scan = dpty.open(shared / name, **({"near_field": True, "focus_distance": "3.65mm"} if name == NEAR else {})).load()
+def test_modes(shared, name, modes, ceiling):
+    scan = opened(shared, name)
     assert model.stored_residual(dpty.reconstruct(scan, modes=modes), scan.intensity.values) <= ceiling
-    stars = []
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dpty.DataWarning")
+@pytest.mark.parametrize("name", [FAR, NEAR], ids=["far", "near"])
+def test_every_orientation_gives_the_same_star(shared, name):
+    scan, stars = opened(shared, name), []
     for code in range(8):
         stated = (scan.position.values * [-1 if code & 2 else 1, -1 if code & 1 else 1])[:, :: -1 if code & 4 else 1]
         result = dpty.reconstruct(scan.assign(position=scan.position.copy(data=stated)), refine_positions=False)
@@ -81,6 +91,7 @@ def test_reference_scan(shared, tmp_path):
     assert reference.object_error(truth, dpty.reconstruct(tmp_path / "reference.cxi", tiles=16).object.values) <= 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["epie", "saf", "drs", "poisson-drs", "raar"])
 def test_other_methods_give_the_star(shared, method):
     with pytest.warns(dpty.DataWarning, match="centred"):

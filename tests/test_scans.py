@@ -19,7 +19,7 @@ def solve(truth, **settings):
         {"defocus": -1.2, "spiral": True, "side": 16},
         {"shape": (96, 96), "defocus": -0.8},
         {"shape": (128, 128), "spiral": True},
-        {"shape": (256, 256), "side": 9},
+        pytest.param({"shape": (256, 256), "side": 9}, marks=pytest.mark.slow),
         {"shape": (63, 75), "spiral": True},
         {"phase": 3.0, "side": 20},
         {"phase": 0.1},

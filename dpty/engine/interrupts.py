@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import logging
 import signal
 import threading
 from collections.abc import Iterator
@@ -30,9 +30,8 @@ def stopping_gently() -> Iterator[None]:
         if requested.is_set():
             raise KeyboardInterrupt
         requested.set()
-        # Not through a stream, whose lock the interrupted code may hold.
-        with suppress(OSError):
-            os.write(2, b"Stopping once the work so far is saved. A second signal stops at once.\n")
+        with suppress(RuntimeError):  # the signal came amid a write to the same stream
+            logging.getLogger("dpty").warning("Stopping once the work so far is saved. A second signal stops at once.")
 
     earlier = {number: signal.signal(number, ask) for number in (signal.SIGINT, signal.SIGTERM)}
     try:

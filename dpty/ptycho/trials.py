@@ -18,9 +18,16 @@ from dpty.ptycho.solvers.phase_start import PhaseStart
 from dpty.ptycho.solvers.sweeps import Recipe, Sweeps
 from dpty.ptycho.tiles import Layout, lay_out, make_tiles
 
-WARM_UP = Recipe(object_step=0.7, probe_budget=np.inf, momentum=0.7, cooling_epochs=3, tolerance=0.05, most_epochs=80)
-# Too short for a phase start to pay.
-GLANCE = WARM_UP._replace(bold_epochs=0, probe_step=0.5, momentum=0.0, cooling_epochs=0)
+WARM_UP = Recipe(
+    object_step=0.7,
+    bold_epochs=0,  # they would leave a raster's pattern in a probe that is this free
+    probe_budget=np.inf,
+    momentum=0.7,
+    cooling_epochs=3,
+    tolerance=0.05,
+    most_epochs=80,
+)
+GLANCE = WARM_UP._replace(probe_step=0.5, momentum=0.0, cooling_epochs=0)  # too short for a phase start to pay
 
 
 class Attempt(NamedTuple):
