@@ -1,4 +1,4 @@
-"""How the cost of a round grows with the scan and the cluster: python benchmarks/scaling.py [workers|scheduler]"""
+"""How the cost of a round grows with the scan and the cluster: python benchmarks/scaling.py [PART ...]"""
 
 import sys
 import tempfile
@@ -6,7 +6,6 @@ import time
 
 import numpy as np
 import psutil
-from distributed import wait
 from epoch_cost import epoch_cost
 from timing import fft_pair, seconds
 
@@ -47,29 +46,46 @@ def growth_and_workers(folder):
     print(f"moved in a round: {moved / 1e6:.1f} MB; the object is {scan.true_object.nbytes / 1e6:.1f} MB", flush=True)
 
 
+def traffic(folder):
+    """The object grows fourfold, and the border between the two workers twofold."""
+    with cluster(2) as client:
+        for side, tiles in ((64, 16), (128, 64)):
+            scan = stored(folder, side=side, size=32)
+            moved = per_epoch(scan, client, 3, tiles=tiles)[1]
+            print(f"object {scan.true_object.nbytes / 1e6:.2f} MB: {moved / 1e6:.2f} MB moved in a round", flush=True)
+
+
 def transfer_rate(client):
     """Bytes a second from one worker to the other, in pieces as large as a tile's halos."""
     sender, receiver = client.nthreads()
     pieces = client.map(np.random.default_rng().random, [2**19] * 40, workers=[sender], pure=False)
-    wait(pieces)
+    client.gather(client.map(len, pieces, workers=[sender]))
     return 40 * 2**22 / seconds(lambda: client.submit(len, pieces, workers=[receiver]).result())
 
 
 def scheduler(folder):
     with cluster(2) as client:
-        print(f"between workers: {transfer_rate(client) / 1e9:.2f} GB/s")
         scan, process = stored(folder, side=8, size=16), psutil.Process()
         for epoch in dpty.iterate(scan, client=client, epochs=1000, tiles=2):
             if epoch.number % 200 == 50:
                 tasks, size = len(client.cluster.scheduler.tasks), process.memory_info().rss / 1e6
                 print(f"round {epoch.number}: {tasks} tasks, scheduler and client {size:.0f} MB", flush=True)
-        start = process.cpu_times().user
-        taken, _ = per_epoch(stored(folder, side=64, size=16), client, 3, tiles=1024)
-        busy = (process.cpu_times().user - start) / 11
-        print(f"1,024 tiny tiles: {taken:.2f} s a round, of which scheduler and client use at most {busy:.2f} s")
+
+
+def many_tiles(folder):
+    """Tiles as wide as a window, so that each has about eight neighbours, as large ones do."""
+    with cluster(2) as client:
+        print(f"between workers: {transfer_rate(client) / 1e9:.2f} GB/s", flush=True)
+        scan, marks = stored(folder, side=256, size=16), []
+        for epoch in dpty.iterate(scan, client=client, epochs=20, tiles=1024, warm_up=False):
+            marks.append(time.process_time())
+            if epoch.number == 4:
+                print(f"1,024 tiles: scheduler and client use {np.diff(marks).mean():.1f} s of CPU a round", flush=True)
+                break
 
 
 if __name__ == "__main__":
+    parts = {"workers": growth_and_workers, "traffic": traffic, "scheduler": scheduler, "tiles": many_tiles}
     with tempfile.TemporaryDirectory() as folder:
-        for name in sys.argv[1:] or ["workers", "scheduler"]:
-            {"workers": growth_and_workers, "scheduler": scheduler}[name](folder)
+        for name in sys.argv[1:] or parts:
+            parts[name](folder)
