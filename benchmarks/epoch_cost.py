@@ -18,7 +18,7 @@ def epoch_cost(scan, **settings):
 
 
 def simulated(size, pattern):
-    return dpty.simulate_scan(size=size, side=40, pattern=pattern).load()
+    return dpty.simulate_scan(size=size, side=40 if size <= 128 else 24, pattern=pattern).load()
 
 
 if __name__ == "__main__":
