@@ -105,7 +105,7 @@ def compare(runs):
     """A peer that ran out of time counts with that time, so the ratios are at least these."""
     peers = [rows[-1] for name, rows in runs.items() if not name.startswith("dpty")]
     for ours, time_of in (("dpty", "solving"), ("dpty, new process", "process")):
-        if peers and ours in runs:
+        if peers and ours in runs and runs[ours][-1]["error"] <= GOAL:
             ratio = min(peer[time_of] for peer in peers) / runs[ours][-1][time_of]
             bound = "at least " * (min(peers, key=lambda peer: peer[time_of])["error"] > GOAL)
             print(f"{ours}: {bound}{ratio:.1f} times sooner than the quickest peer")
