@@ -101,6 +101,13 @@ def test_dead_and_outlying_frames_are_left_out(truth):
         assert solve(frames, truth.corner, keep_frames=True, epochs=2, orientation=0).used[[77, 101]].all()
 
 
+def test_an_outlier_takes_no_neighbour_with_it():
+    truth = model.simulate((32, 32), side=16, spiral=True)
+    truth.frames[40] = np.roll(truth.frames[40], 12, 0)
+    with pytest.warns(dpty.DataWarning, match="Left out 1 .*: 40"):
+        solve(truth.frames, truth.corner, probe=truth.probe, warm_up=False, tiles=2, epochs=12)
+
+
 def test_constraints_hold(truth):
     frames = model.frames_of(np.exp(1j * np.angle(truth.object)), truth.probe, truth.corner)
     np.testing.assert_allclose(abs(solve(frames, truth.corner, phase_only=True, epochs=5).object), 1, atol=1e-5)

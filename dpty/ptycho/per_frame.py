@@ -12,7 +12,8 @@ from dpty.kernels.interface import Fit, Frames
 from dpty.ptycho.data import TileData
 
 FIRST_PACE, LEAST_PACE, MOST_PACE = 0.2, 0.01, 0.6  # pixels an epoch
-OUTLYING = 8  # times the upper quartile of the frames' relative misfits
+OUTLYING = 8  # times the upper quartile of all frames' misfits, and times the median of the neighbours'
+RUINOUS = 0.05  # of a frame's power. Smaller misfits do little harm, and heal by themselves
 
 
 class Fitting(NamedTuple):
@@ -78,7 +79,7 @@ class PerFrame:
         worse = [
             misfit > OUTLYING * np.quantile(misfit, 0.75) for misfit in (fit.misfit, fit.misfit / data.power[order])
         ]
-        suspects = np.flatnonzero(worse[0] & worse[1] & (fit.misfit > 0.01 * data.power[order]))
+        suspects = np.flatnonzero(worse[0] & worse[1] & (fit.misfit > RUINOUS * data.power[order]))
         if not len(suspects):
             return self
         # Where the object is still wrong, neighbours fit badly together, and it is they that will mend it.
@@ -86,7 +87,7 @@ class PerFrame:
         around = KDTree(place).query(place[suspects], k=list(range(2, min(9, len(order)) + 1)))[1]
         own, others = fit.misfit[suspects], fit.misfit[around]
         # A frame beside a much worse one is its victim.
-        found = order[suspects[(own > 4 * np.median(others, axis=1)) & (own > 0.5 * others.max(1))]]
+        found = order[suspects[(own > OUTLYING * np.median(others, axis=1)) & (own > 0.5 * others.max(1))]]
         outlying = np.zeros(len(data.power), bool) if self.outlying is None else self.outlying.copy()
         outlying[found] = True
         return replace(self, outlying=outlying)
