@@ -49,7 +49,7 @@ def test_a_sweep_in_batches_of_one_is_the_reference(cuda, shape, near, shifted, 
     for steps, locate in [(STEPS, False), (STEPS, True), (STEPS._replace(probe=0), True)]:
         found = cuda.sweep(frames, obj, probe, order, steps, locate)
         wanted = reference.sweep(plain, obj, probe, order, steps, locate)
-        assert_same(found, wanted, ["object", "probe", "illumination"])
+        assert_same(found, wanted, ["object", "probe"])
     assert np.array_equal(obj, before[0])
     assert np.array_equal(probe, before[1])
 
@@ -91,7 +91,7 @@ def test_minibatches_converge_like_the_sequential_sweep(cuda):
         obj, probe, rng = np.ones_like(truth.object), model.beam((32, 32), 0.8, 300 * 32**2), np.random.default_rng(0)
         for epoch in range(12):
             steps = PieSteps(0.8, 0.05 * (epoch > 0), 0.25)
-            obj, probe, _, fit = kernel.sweep(frames, obj, probe, rng.permutation(400), steps)
+            obj, probe, fit = kernel.sweep(frames, obj, probe, rng.permutation(400), steps)
         outcomes.append([fit.misfit.sum() ** 0.5, object_error(truth.object, obj, truth.corner + 16, (32, 32))])
     assert np.all(np.array(outcomes[0]) < 1.2 * np.array(outcomes[1]))
 

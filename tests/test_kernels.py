@@ -50,7 +50,7 @@ def test_sweeps_agree(shape, near, shifted, modes):
     frames, obj, probe, order = problem(shape, near, shifted, modes)
     before = obj.copy(), probe.copy()
     fast, plain = (kernel.sweep(frames[kernel], obj, probe, order, PieSteps(0.5, 0.3, 0.25), True) for kernel in frames)
-    for name in ("object", "probe", "illumination"):
+    for name in ("object", "probe"):
         assert_close(getattr(fast, name), getattr(plain, name), 1e-4)
     assert_close(fast.fit.misfit, plain.fit.misfit)
     if shifted:
@@ -106,7 +106,7 @@ def test_slices_flux_and_background_agree(near, shifted):
         k: replace(f, optics=optics, flux=flux, background=k.pack(background, optics)[0]) for k, f in frames.items()
     }
     fast, plain = (kernel.sweep(frames[kernel], obj, probe, order, PieSteps(0.3, 0.3, 0.5), True) for kernel in frames)
-    for name in ("object", "probe", "illumination"):
+    for name in ("object", "probe"):
         assert_close(getattr(fast, name), getattr(plain, name), 1e-4)
     assert_close(fast.fit.misfit, plain.fit.misfit)
     ratio = lanes.pack((plain.fit.ratio if near else np.fft.fftshift(plain.fit.ratio))[None], optics)[0]

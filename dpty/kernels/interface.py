@@ -62,7 +62,6 @@ class Swept(NamedTuple):
 
     object: np.ndarray  # (y, x)
     probe: np.ndarray  # (mode, y, x)
-    illumination: np.ndarray  # (y, x) sum of |probe|^2 over the visits
     fit: Fit
 
 

@@ -25,7 +25,7 @@ def resident(packed: np.ndarray) -> np.ndarray:
 def sweep(frames: Frames, obj: Array, probe: Array, order: np.ndarray, steps: PieSteps, locate: bool = False) -> Swept:
     xp = array_namespace(obj)
     obj = xp.asarray(obj, copy=True)
-    slices, illumination = xp.reshape(obj, (-1, *obj.shape[-2:])), xp.zeros(obj.shape[-2:], dtype=xp.float32)
+    slices = xp.reshape(obj, (-1, *obj.shape[-2:]))
     views = [View(frames, index, xp) for index in order]
     for view in views:
         for depth, window, beam, change in view.visit(slices, probe, Rule(), None, locate):
@@ -33,10 +33,9 @@ def sweep(frames: Frames, obj: Array, probe: Array, order: np.ndarray, steps: Pi
             if depth == 0:
                 step = steps.probe / (xp.max(xp.abs(window)) ** 2 + TINY)
                 probe = probe + view.unshifted(xp.conj(window) * change) * step
-                illumination[view.window] += power
             damping = (1 - steps.alpha) * power + steps.alpha * xp.max(power) + TINY
             slices[depth][view.window] += xp.sum(xp.conj(beam) * change, axis=0) * (steps.object / damping)
-    return Swept(obj, probe, illumination, _fit(views))
+    return Swept(obj, probe, _fit(views))
 
 
 def back_project(

@@ -15,7 +15,8 @@ from dpty.ptycho.finish import FixGauge, Flatten, Gauge, Measure, Measured
 from dpty.ptycho.mosaic import Mosaic
 from dpty.ptycho.run import ScanRun
 from dpty.ptycho.solvers.base import Shared
-from dpty.ptycho.solvers.sweeps import NEAR_FIELD, Recipe, Sweeps
+from dpty.ptycho.solvers.recipes import NEAR_FIELD, Recipe
+from dpty.ptycho.solvers.sweeps import Sweeps
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from dpty.engine.runners import Runner
 from dpty.ptycho import parallax, probes
 from dpty.ptycho.orientation import FLIP_X, FLIP_Y, SWAP, Orientation
-from dpty.ptycho.solvers.sweeps import Recipe
+from dpty.ptycho.solvers.recipes import Recipe
 from dpty.ptycho.trials import GLANCE, WARM_UP, Sample
 
 SPREADS = np.arange(-12, 13) * 0.08  # signed beam widths to try, as fractions of the window

@@ -55,6 +55,13 @@ class Tile:
             inside[top : top + self.window[0], left : left + self.window[1]] = True
         return inside
 
+    def stamped(self, image: np.ndarray, corner: np.ndarray) -> np.ndarray:
+        """(y, x): the sum of a window-sized image placed at each `corner` (frame, 2)."""
+        total = np.zeros(self.shape, image.dtype)
+        for top, left in corner.tolist():
+            total[top : top + self.window[0], left : left + self.window[1]] += image
+        return total
+
 
 def lay_out(
     position: np.ndarray, window: tuple[int, int], period: tuple[int, int] | None = None, margin: int = 0

@@ -15,7 +15,8 @@ from dpty.ptycho.data import Detector, TileData, load_tile
 from dpty.ptycho.per_frame import Fitting
 from dpty.ptycho.solvers.base import Patch, Shared
 from dpty.ptycho.solvers.phase_start import PhaseStart
-from dpty.ptycho.solvers.sweeps import Recipe, Sweeps
+from dpty.ptycho.solvers.recipes import Recipe
+from dpty.ptycho.solvers.sweeps import Sweeps
 from dpty.ptycho.tiles import Layout, lay_out, make_tiles
 
 WARM_UP = Recipe(

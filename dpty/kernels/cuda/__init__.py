@@ -26,12 +26,12 @@ def sweep(
     for part in visits.parts(len(order) // LEAST_BATCHES):
         batch = visits.correct(part, Rule())
         peaks = batch.levels.max(axis=(2, 3))
-        visits.scatter(batch, visits.object, steps, peaks)
+        visits.step_object(batch, steps, peaks)
         if steps.probe or visits.pull is not None:
             sizes = _shared_step(float(steps.probe), part.stop - part.start) / (peaks[:, 0] + TINY)
             visits.probe = visits.probe + (visits.to_probe(batch) * sizes[:, None, None, None]).sum(axis=0)
     probe = visits.host_probe(visits.probe) if steps.probe else probe
-    return Swept(cp.asnumpy(visits.object), probe, cp.asnumpy(visits.illumination), visits.fit())
+    return Swept(cp.asnumpy(visits.object), probe, visits.fit())
 
 
 def back_project(
@@ -48,10 +48,10 @@ def back_project(
     visits = Visits(frames, obj, probe, order, weight, locate)
     state, new_state = _states(rule, state, (len(frames.corner), *probe.shape))
     object_sum, probe_sum = cp.zeros(obj.shape, np.complex64), cp.zeros(probe.shape, np.complex64)
-    exposure = cp.zeros(probe.shape[1:], np.float32)
+    illumination, exposure = cp.zeros(obj.shape, np.float32), cp.zeros(probe.shape[1:], np.float32)
     for part in visits.parts():
         batch = visits.correct(part, rule, state, new_state)
-        visits.scatter(batch, object_sum)
+        visits.add_sums(batch, object_sum, illumination)
         update = visits.to_probe(batch) if for_probe or visits.pull is not None else None
         if for_probe:
             share = visits.weight[part, None, None]
@@ -59,7 +59,7 @@ def back_project(
             exposure += (batch.levels[:, 0] * share).sum(axis=0)
     return Sums(
         cp.asnumpy(object_sum),
-        cp.asnumpy(visits.illumination),
+        cp.asnumpy(illumination),
         visits.host_probe(probe_sum),
         cp.asnumpy(exposure),
         visits.fit(),

@@ -113,8 +113,8 @@ extern "C" __global__ void modulus(int rows, int columns, int modes, Complex* fi
     split(v, state ? state + at : v, new_state ? new_state + at : nullptr, modes, pixels, measured, step, parameter);
 }
 
-// Adds weight conj(beam) change to `target`, and weight |beam|^2 to `illumination`. Of the threads that fall on one
-// object pixel, that of the earliest frame adds up all of them.
+// Adds weight conj(beam) change to `target`, and weight |beam|^2 to `illumination`, if given. Of the threads that
+// fall on one object pixel, that of the earliest frame adds up all of them.
 //
 // Given `peaks` (batch, 2), the maxima of gather's levels, it makes rPIE steps of size `step` instead. Each step
 // allows for what earlier frames of the batch have moved the pixel by, so overlapping frames do not overshoot.
@@ -144,5 +144,5 @@ extern "C" __global__ void scatter(int rows, int columns, int modes, Complex* ta
     }
     const long long at = (long long)y * width + x;
     target[at] = target[at] + moved;
-    illumination[at] += lit;
+    if (illumination) illumination[at] += lit;
 }

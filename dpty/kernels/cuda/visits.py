@@ -36,7 +36,6 @@ class Visits:
         _check(frames, obj, probe, order, weight)
         self.count = len(order)
         self.object, self.probe = (cp.array(one, dtype=np.complex64, order="C") for one in (obj, probe))
-        self.illumination = cp.zeros(obj.shape, np.float32)
         self.amplitude, self.weight = on_device(frames.amplitude, np.float32), on_device(weight, np.float32)
         self.index, self.corner = on_device(order, np.int32), on_device(frames.corner[order], np.int32)
         self.transfer = None if frames.optics.transfer is None else on_device(frames.optics.transfer, np.complex64)
@@ -93,11 +92,14 @@ class Visits:
             self._add_pull(batch.part, update, self.probe)
         return update
 
-    def scatter(self, batch: Batch, target: Array, steps: PieSteps | None = None, peaks: Array | None = None) -> None:
-        """Add the batch to `target` (y, x) and the illumination: as a weighted sum, or as steps, given `peaks`."""
-        sizes = (1.0, 1.0) if steps is None else (float(steps.object), float(steps.alpha))
-        sources = (*self._placed(batch.part, batch.beam), batch.change, self.weight[batch.part])
-        launch("scatter", batch.change.shape, target, self.illumination, *sources, peaks, *sizes)
+    def add_sums(self, batch: Batch, target: Array, illumination: Array) -> None:
+        """Add the batch, weighted, to `target` and `illumination` (y, x)."""
+        launch("scatter", batch.change.shape, target, illumination, *self._sources(batch), None, 1.0, 1.0)
+
+    def step_object(self, batch: Batch, steps: PieSteps, peaks: Array) -> None:
+        """`peaks` (batch, 2) are those of the batch's levels."""
+        sizes = float(steps.object), float(steps.alpha)
+        launch("scatter", batch.change.shape, self.object, None, *self._sources(batch), peaks, *sizes)
 
     def host_probe(self, probe: Array) -> np.ndarray:
         """(mode, y, x) in the sample's plane, from the domain of `self.probe`."""
@@ -113,6 +115,9 @@ class Visits:
         twist = (change.conj() * light).imag
         for axis, slope in enumerate(self.slopes):
             self.pull[part, axis] += (twist * slope).sum(axis=(1, 2, 3))
+
+    def _sources(self, batch: Batch) -> tuple[Array, ...]:
+        return *self._placed(batch.part, batch.beam), batch.change, self.weight[batch.part]
 
     def _placed(self, part: slice, beam: Array) -> tuple[int, Array, Array, int]:
         """The arguments by which gather and scatter find each frame's window and beam."""

@@ -45,6 +45,7 @@ def sweep(
         alpha=float(steps.alpha),
         object=slices,
         object_target=slices,
+        illumination=aligned((0, 0, 0)),
         probe=strips,
         probe_target=strips,
         exposure=aligned((0, 0, 0)),
@@ -52,7 +53,7 @@ def sweep(
         new_state=_NO_STATE,
     )
     probe = _probe_from_strips(frames, strips) if steps.probe else probe
-    return Swept(slices.reshape(obj.shape), probe, job.illumination[0], _fit(job))
+    return Swept(slices.reshape(obj.shape), probe, _fit(job))
 
 
 def back_project(
@@ -83,6 +84,7 @@ def back_project(
         alpha=1.0,
         object=_with_room(obj),
         object_target=aligned((frames.optics.slices, *obj.shape[-2:]), np.complex64),
+        illumination=aligned((frames.optics.slices, *obj.shape[-2:])),
         probe=strips,
         probe_target=aligned(strips.shape),
         exposure=aligned((*sources(shape, False).shape[:2], 2 * LANES)),
@@ -116,7 +118,6 @@ def _run(frames: Frames, order: np.ndarray, weight: np.ndarray, rule: Rule, **fi
         weight=_compiled_form(weight, np.float64),
         step=int(rule.step),
         parameter=float(rule.parameter),
-        illumination=aligned(shape),
         fit=np.zeros((len(order), 9)),
         **fields,
     )

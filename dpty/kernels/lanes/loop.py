@@ -94,7 +94,7 @@ def _share_out(work: Workspace, job: Job, visit: int, probe: np.ndarray, corner:
     unshift = len(work.beam) > 0 and (job.probe_step > 0 or job.locate)
     for depth in range(len(job.object) - 1, -1, -1):
         beam, first = work.inner[depth - 1] if depth else probe, corner + depth * job.object[0].size
-        for number in range(beam.shape[1]):
+        for number in range(beam.shape[1] - 1, -1, -1):  # backwards, since the last strips are still in the cache
             _fetch_image_strip(work, number)
             update(work, job, beam, depth, number, first + number * LANES, job.weight[visit])
             if depth or unshift:

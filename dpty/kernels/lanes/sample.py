@@ -25,6 +25,15 @@ from dpty.kernels.lanes.vector import (
 from dpty.kernels.lanes.workspace import Job, Workspace
 from dpty.maths.projections import TINY
 
+AHEAD = 10  # rows. Those of a strip lie far apart in the object, and the processor does not foresee them
+
+
+@inlined
+def _ask_for_pixels(image: np.ndarray, first: int) -> None:
+    prefetch(image, 2 * first)
+    prefetch(image, 2 * first + LANES)
+    prefetch(image, 2 * first + 2 * LANES - 1)
+
 
 @compiled
 def illuminate(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int, first: int) -> None:
@@ -37,9 +46,7 @@ def illuminate(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: 
     beam_peak = window_peak = real(0.0)
     for row in range(work.y.size):
         pixel = first + row * width
-        prefetch(obj, 2 * pixel + 3 * LANES)
-        prefetch(obj, 2 * pixel + 4 * LANES)
-        prefetch(job.illumination, pixel + LANES)
+        _ask_for_pixels(obj, pixel + AHEAD * width)
         window, brightness = load_pixels(obj, pixel), real(0.0)
         for mode in range(modes):
             light = load(beam, mode * gap + number * rows + row)
@@ -73,6 +80,7 @@ def update(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int,
     probe_step = real(1.0 if passed_on else probe_gain(work, job, weight))
     for row in range(work.y.size):
         pixel = first + row * width
+        _ask_for_pixels(obj, pixel + AHEAD * width)
         window, change, brightness = load_pixels(obj, pixel), from_parts(0.0, 0.0), real(0.0)
         lever = conj(window) * probe_step
         for mode in range(modes):
@@ -84,10 +92,13 @@ def update(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int,
                 store(strips, mode * rows + row, lever * wave)
             elif for_probe:
                 store(job.probe_target, slot, load(job.probe_target, slot) + lever * wave)
-        store_real(illumination, pixel, load_real(illumination, pixel) + brightness * share)
         if sequential:
             store_pixels(target, pixel, window + change * (object_step / (brightness * slope + floor)))
         else:
+            _ask_for_pixels(target, pixel + AHEAD * width)
+            prefetch(illumination, pixel + AHEAD * width)
+            prefetch(illumination, pixel + AHEAD * width + LANES - 1)
+            store_real(illumination, pixel, load_real(illumination, pixel) + brightness * share)
             store_pixels(target, pixel, load_pixels(target, pixel) + change * share)
             if for_probe:
                 slot = 2 * LANES * (number * rows + row)

@@ -150,7 +150,7 @@ def prefetch(floats: Memory, first: Any) -> None:
     address, number = floats.at(first, 1), ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
     hint = floats.builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-    floats.builder.call(hint, [address, number(0), number(2), number(1)])
+    floats.builder.call(hint, [address, number(0), number(3), number(1)])
 
 
 @primitive(types.none)

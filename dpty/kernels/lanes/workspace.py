@@ -55,7 +55,7 @@ class Job(NamedTuple):
     alpha: float
     object: np.ndarray  # (slice, y, x) complex64
     object_target: np.ndarray  # receives the updates; the object itself in a sequential sweep
-    illumination: np.ndarray  # (slice, y, x) float32
+    illumination: np.ndarray  # (slice, y, x) float32; empty in a sequential sweep
     probe: np.ndarray  # images, or with shifts the spectra over the number of pixels
     probe_target: np.ndarray
     exposure: np.ndarray  # image (strip, row, 32), in the real parts

@@ -14,16 +14,9 @@ from dpty.maths.stopping import stagnant
 from dpty.ptycho import coarse
 from dpty.ptycho.data import TileData
 from dpty.ptycho.per_frame import Fitting, PerFrame
-from dpty.ptycho.solvers.base import (
-    EXACT,
-    MOST_EPOCHS,
-    Patch,
-    ScanSolver,
-    Shared,
-    Stage,
-    first_patch,
-    relative_residual,
-)
+from dpty.ptycho.probes import brightness
+from dpty.ptycho.solvers.base import EXACT, Patch, ScanSolver, Shared, Stage, first_patch, relative_residual
+from dpty.ptycho.solvers.recipes import EPIE, NEAR_FIELD, THICK, Recipe
 from dpty.ptycho.tiles import Message, halos, summed
 
 COOLING = 0.65  # what each of the last epochs multiplies the steps by, to average out the noise
@@ -32,37 +25,7 @@ COARSE_GAIN = 0.7
 COARSE_BLUR = 2.5
 SCREENING_FROM = 8  # the epoch by which sound frames fit
 SCREENING_EVERY = 4  # epochs in which the object recovers from a frame that was left out
-
-
-class Recipe(NamedTuple):
-    object_step: float = 0.8
-    alpha: float = 0.25
-    bold_epochs: int = 7  # in which alpha grows to its value: a small one is quick, and a large one quiet
-    probe_step: float = 0.7  # for each frame, at most
-    # For each sweep. A probe that is freer takes up its tile's phase slope, and the tiles drift apart.
-    probe_budget: float = 3.0
-    momentum: float = 0.6
-    cooling_epochs: int = 7
-    tolerance: float = 0.025
-    enough: float = 0.0  # a residual this far below the first one ends the run, even if it still falls
-    least_epochs: int = 0
-    most_epochs: int = MOST_EPOCHS
-    decay: float | None = None
-
-    def calmed(self, boldness: float) -> Recipe:
-        """With smaller steps, for noisy frames. Every frame moves the probe, so it needs the smallest."""
-        return self._replace(
-            object_step=self.object_step * boldness,
-            bold_epochs=self.bold_epochs * (boldness == 1),
-            probe_step=self.probe_step * boldness**2,
-            probe_budget=self.probe_budget * boldness**2,
-        )
-
-
-# With no coarse correction, low frequencies take many epochs, and the residual hardly shows them.
-NEAR_FIELD = Recipe(momentum=0.85, least_epochs=80)
-THICK = Recipe(momentum=0.8, tolerance=0.01, probe_budget=6.0)  # slices part slowly
-EPIE = Recipe(1.0, 1.0, 0, 1.0, probe_budget=10.0, momentum=0.0, cooling_epochs=0, tolerance=0.01)
+WEIGHING_EVERY = 8  # epochs. The illumination changes slowly, and any shares that add up to 1 blend soundly
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +41,9 @@ class Course(Shared):
 @dataclass(frozen=True, eq=False)
 class MovingPatch(Patch):
     earlier: np.ndarray  # before momentum moved it
-    weight: np.ndarray | None = None  # between step and absorb, `object` is multiplied by this
+    # (y, x) this tile's part in the blend. Between step and absorb, `object` is multiplied by it.
+    share: np.ndarray | None = None
+    unscaled: bool = False  # `share` is still the illumination, not yet divided by that of all tiles
 
 
 class Report(NamedTuple):
@@ -124,11 +89,12 @@ class Sweeps(ScanSolver):
         per_frame = self._refitted(data, local.per_frame, order, swept.fit, shared) if count else local.per_frame
         if not tile.sends:
             return Stepped(MovingPatch(swept.object, local.earlier, per_frame=per_frame), report)
-        weight = swept.illumination + 1e-20
-        weighted = swept.object * weight
-        return Stepped(
-            MovingPatch(weighted, local.earlier, weight, per_frame=per_frame), report, halos(tile, weighted, weight)
-        )
+        share, anew = local.share, shared.status.epoch % WEIGHING_EVERY == 0
+        if anew or share is None:
+            share = tile.stamped(brightness(swept.probe), frames.corner[order]) + 1e-20
+        weighted = swept.object * share
+        outbox = halos(tile, weighted, share) if anew else halos(tile, weighted)
+        return Stepped(MovingPatch(weighted, local.earlier, share, anew, per_frame=per_frame), report, outbox)
 
     def update(self, shared: Course, total: Report) -> Course:
         course = self._scheduled(shared, shared.status.advanced(relative_residual(total.misfit, total.power)))
@@ -147,16 +113,21 @@ class Sweeps(ScanSolver):
         return course if course.cooled or course.status.done else self._corrected(course, total.tilts)
 
     def absorb(self, data: TileData, local: MovingPatch, inbox: dict[int, Message], shared: Course) -> MovingPatch:
-        obj = local.object
-        if local.weight is not None:
-            weighted, weight = summed(data.tile, inbox, obj, local.weight)
-            obj = weighted * (1 / weight)
-        ahead = obj + (obj - local.earlier) * np.float32(shared.momentum)
+        obj, share = local.object, local.share
+        if share is not None and local.unscaled:
+            weighted, total = summed(data.tile, inbox, obj, share)
+            obj, share = weighted * (1 / total), share / total
+        elif share is not None:
+            (obj,) = summed(data.tile, inbox, obj)
+        ahead = obj - local.earlier
+        ahead *= np.float32(shared.momentum)
+        ahead += obj
         if shared.phase is not None and self.grid is not None:
             factor = coarse.phase_factor(self.grid, shared.phase / self.slices, data.tile.origin, data.tile.shape)
-            ahead, obj = ahead * factor, obj * factor
+            ahead *= factor
+            obj = obj * factor
         ahead = self.constraints.on_object(ahead, data.tile, COOLING**shared.cooled)
-        return MovingPatch(ahead, obj, per_frame=local.per_frame)
+        return MovingPatch(ahead, obj, share, per_frame=local.per_frame)
 
     def _order(self, data: TileData, local: MovingPatch, shared: Course) -> np.ndarray:
         visited = local.per_frame.used(data)
