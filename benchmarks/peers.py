@@ -28,7 +28,6 @@ GOAL = 0.05
 CONTENDERS = {
     "dpty": ("with_dpty", {}),
     "dpty, new process": ("with_dpty", {"loaded": False}),
-    "dpty, two threads": ("with_dpty", {"threads": 2}),
     "PtyLab": ("with_ptylab", {"betaObject": 0.8, "betaProbe": 0.5, "alphaObject": 0.25, "alphaProbe": 1}),
     "Pty-Chi": ("with_ptychi", {"method": "rpie", "batch": 2, "alpha": 0.25}),
     "cdtools": ("with_cdtools", {"rate": 0.15, "batch": 50}),
@@ -109,10 +108,6 @@ def compare(runs):
             ratio = min(peer[time_of] for peer in peers) / runs[ours][-1][time_of]
             bound = "at least " * (min(peers, key=lambda peer: peer[time_of])["error"] > GOAL)
             print(f"{ours}: {bound}{ratio:.1f} times sooner than the quickest peer")
-    if {"dpty", "dpty, two threads"} <= runs.keys():
-        print(
-            f"two threads: {runs['dpty'][-1]['solving'] / runs['dpty, two threads'][-1]['solving']:.2f} times as fast"
-        )
 
 
 def draw(runs, path):

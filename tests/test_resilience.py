@@ -53,6 +53,24 @@ def test_streaming_changes_nothing(store, tmp_path, client, method):
     assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
 
 
+def test_tiles_that_loaded_before_the_positions_were_doubted_are_redrawn(truth, client):
+    scan = dpty.scan_from_arrays(truth.frames, truth.corner + np.random.default_rng(0).normal(size=truth.corner.shape))
+    wanted = dpty.reconstruct(scan, tiles=9, threads=1)
+    assert "stated_position" in wanted and truth.error(wanted) < 0.05
+    for place in ({"threads": 2}, {"client": client}, {"memory_limit": memory.BASE + 2.5e6}):
+        assert_same(dpty.reconstruct(scan, tiles=9, **place), wanted)
+
+
+def test_the_result_of_a_loop_that_was_left_early(store):
+    def second(**settings):
+        return next(epoch for epoch in dpty.iterate(store, tiles=16, **settings) if epoch.number == 2)
+
+    assert_same(second(threads=2).result(), second(threads=1).result())
+    for place in ({"memory_limit": memory.BASE + 2.5e6}, {"workers": 1}):
+        with pytest.raises(dpty.RunError, match="before you leave the loop"):
+            second(**place).result()
+
+
 def test_a_run_that_cannot_fit_is_refused(store, cli):
     assert "--memory-limit" in cli("reconstruct", store, "-o", "out.zarr", "--memory-limit", "100MB", status=2).stderr
     assert "memory to stream" in cli("info", store).stdout

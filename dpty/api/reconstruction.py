@@ -20,7 +20,7 @@ from dpty.engine.cluster import open_runner
 from dpty.engine.interrupts import Stopped, stopping_gently
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
-from dpty.errors import InputError, Interrupted, collecting, warn
+from dpty.errors import InputError, Interrupted, RunError, collecting, warn
 from dpty.settings import Settings, read_config
 from dpty.settings.common import Output, Placement, Resuming, Solving
 from dpty.version import __version__
@@ -99,11 +99,13 @@ def _follow(
         if status.done:
             return status, state
         now = partial(result, status, state)
-        whole, glance = partial(_loaded, now, messages), partial(now, list(messages))
+        whole, glance = partial(_loaded, now, messages, runner), partial(now, list(messages))
         yield Epoch(status.epoch, status.residuals[-1], status.epochs_left, whole, glance)
 
 
-def _loaded(result: Callable[[list[str]], xr.Dataset], messages: list[str]) -> xr.Dataset:
+def _loaded(result: Callable[[list[str]], xr.Dataset], messages: list[str], runner: Runner) -> xr.Dataset:
+    if runner.emptied:
+        raise RunError("The run has ended, and its state with it. Ask for an epoch's result before you leave the loop.")
     return in_memory(result(messages))
 
 

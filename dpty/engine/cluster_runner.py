@@ -57,6 +57,10 @@ class ClusterRunner(Runner):
         with _explained():
             client.register_plugin(Rescue())
 
+    @property
+    def emptied(self) -> bool:
+        return bool(self.client.status != "running")
+
     def submit(self, graph: Graph, keys: list[Hashable], homes: dict[Hashable, float] | None = None) -> list[Handle]:
         if time.monotonic() - self.counted > ROLL_CALL:
             self._roll_call()

@@ -37,19 +37,13 @@ class Engine:
 
     def __init__(self, runner: Runner, partitions: Sequence[Partition]) -> None:
         self.runner, self.plan = runner, plan_memory([part.size for part in partitions], runner.budget)
-        shelf = runner.make_room(self.plan)
-        self.seats = [
-            tasks.Seat(i, part.neighbours, shelf, not runner.budget.cluster, __version__)
-            for i, part in enumerate(partitions)
-        ]
+        self.shelf = runner.make_room(self.plan)
+        self._arrange(partitions, lambda i: (tasks.load, DataNode(None, partitions[i].load), self._seat(i)))
 
-        def loading(index: int) -> tuple[Any, ...]:
-            load, _, _, outline = partitions[index]
-            if self.plan.cached[index]:
-                return tasks.load, DataNode(None, load), self._seat(index)
-            return Streamed, DataNode(None, load), DataNode(None, outline)
-
-        self.data = self._each("load", loading)
+    def redraw(self, partitions: Sequence[Partition], refit: Callable[[Any, Any], Any]) -> None:
+        """The same data in other outlines, with other neighbours. refit(data, outline) spares loading them again."""
+        loaded, call = self.data, DataNode(None, refit)
+        self._arrange(partitions, lambda i: (tasks.refit, call, loaded[i], DataNode(None, partitions[i].outline)))
 
     def seed(self, makers: Sequence[Callable[[], Any]]) -> list[Handle]:
         """Locals for `begin`, each made on its partition's worker."""
@@ -112,6 +106,18 @@ class Engine:
         """function(data, local) of all partitions, or `only` some, computed where they are and brought here."""
         settled, call = self.settle(state).locals, DataNode(None, function)
         return self.runner.fetch(self._each("collect", lambda i: (tasks.collect, call, self.data[i], settled[i]), only))
+
+    def _arrange(self, partitions: Sequence[Partition], keep: Callable[[int], tuple[Any, ...]]) -> None:
+        once = not self.runner.budget.cluster
+        self.seats = [
+            tasks.Seat(i, part.neighbours, self.shelf, once, __version__) for i, part in enumerate(partitions)
+        ]
+
+        def loading(index: int) -> tuple[Any, ...]:
+            load, _, _, outline = partitions[index]
+            return keep(index) if self.plan.cached[index] else (Streamed, DataNode(None, load), DataNode(None, outline))
+
+        self.data: list[Handle] = self._each("load", loading)
 
     def _rounds(self, name: str, state: State, pause: Callable[[int], bool] | None) -> Iterator[tuple[Status, State]]:
         """At least one round. The solver decides when it is done, so looking ahead never changes the result."""

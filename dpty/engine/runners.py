@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import operator
 import tempfile
 import uuid
 from abc import ABC, abstractmethod
@@ -36,6 +37,11 @@ class Runner(ABC):
         """Tasks that can run at once."""
         return self.budget.processes * self.budget.threads
 
+    @property
+    @abstractmethod
+    def emptied(self) -> bool:
+        """True once the values behind the handles are gone."""
+
     def make_room(self, plan: Plan) -> str | None:
         """Follow the plan. Returns the folder where states wait, if they do."""
         return None
@@ -55,10 +61,16 @@ class Runner(ABC):
         key = unique(name)
         return self.submit({key: Task(key, _identity, DataNode(None, value))}, [key])[0]
 
+    def start(self, name: str, function: Callable[[], Any]) -> Callable[[], Any]:
+        """Run `function` beside whatever is submitted next, where there is room. Returns what waits for its value."""
+        key = unique(name)
+        handles = self.submit({key: Task(key, operator.call, DataNode(None, function))}, [key])
+        return lambda: self.fetch(handles)[0]
+
     def map(self, name: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """`function` of every item, as independent tasks."""
         prefix, kept = unique(name), self.keep(f"{name}-input", function)
-        tasks = [Task((prefix, index), _apply, kept, DataNode(None, item)) for index, item in enumerate(items)]
+        tasks = [Task((prefix, index), operator.call, kept, DataNode(None, item)) for index, item in enumerate(items)]
         graph: Graph = {task.key: task for task in tasks}
         return self.fetch(self.submit(graph, list(graph), {key: i / len(graph) for i, key in enumerate(graph)}))
 
@@ -72,6 +84,10 @@ class ThreadRunner(Runner):
         self.scratch = scratch or dask.config.get("temporary-directory", None)
         self.shelf: tempfile.TemporaryDirectory[str] | None = None
 
+    @property
+    def emptied(self) -> bool:
+        return self.shelf is not None and not Path(self.shelf.name).exists()
+
     def make_room(self, plan: Plan) -> str | None:
         if plan.threads < self.slots:
             self.pool.shutdown()
@@ -84,9 +100,14 @@ class ThreadRunner(Runner):
         return self.shelf.name if self.shelf and plan.shelved else None
 
     def close(self) -> None:
+        """What is still asked for, such as the result of a loop that was left early, runs in the caller's thread."""
         self.pool.shutdown(cancel_futures=True)
+        self.budget = self.budget._replace(threads=1)
         if self.shelf:
             self.shelf.cleanup()
+
+    def start(self, name: str, function: Callable[[], Any]) -> Callable[[], Any]:
+        return super().start(name, function) if self.slots == 1 else self.pool.submit(function).result
 
     def submit(self, graph: Graph, keys: list[Hashable], homes: dict[Hashable, float] | None = None) -> list[Handle]:
         values = local.get_sync(graph, keys) if self.slots == 1 else threaded.get(graph, keys, pool=self.pool)
@@ -108,7 +129,3 @@ def add_task(graph: Graph, key: Hashable, function: Callable[..., Any], *argumen
 
 def _identity(value: Any) -> Any:
     return value
-
-
-def _apply(function: Callable[[Any], Any], item: Any) -> Any:
-    return function(item)

@@ -32,6 +32,10 @@ def load(read: Callable[[], Any], seat: Seat) -> Kept:
     return Kept(read())
 
 
+def refit(function: Callable[[Any, Any], Any], data: Kept, outline: Any) -> Kept:
+    return Kept(function(data.get(), outline))
+
+
 def seed(make: Callable[[], Any], seat: Seat) -> Kept:
     return hold(make(), seat.shelf)
 

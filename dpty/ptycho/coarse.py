@@ -42,11 +42,10 @@ def common_tilt(rows: np.ndarray) -> np.ndarray:
 
 def phase_error(grid: Grid, rows: np.ndarray, blur: float) -> tuple[np.ndarray, float]:
     """The phase to add to the object, on the grid, and its rms over the scanned area. `blur` is in nodes."""
-    nodes, weight = rows[:, :2] / grid.spacing, rows[:, 4].astype(float)
-    slopes = (rows[:, 2:4] - common_tilt(rows)) * grid.spacing
-    cover = _spread(grid, nodes, weight, blur)
+    weight, slopes = rows[:, 4].astype(float), (rows[:, 2:4] - common_tilt(rows)) * grid.spacing
+    cover, *sums = _spread(grid, rows[:, :2], np.array([weight, *(weight * slopes.T)]), blur)
     floor = 1e-3 * (cover**2).sum() / (cover.sum() + 1e-30) + 1e-30
-    down, across = (_spread(grid, nodes, weight * slope, blur) / (cover + floor) for slope in slopes.T)
+    down, across = (total / (cover + floor) for total in sums)
     phase = grid.trust * _integrate(down, across)
     phase -= (phase * cover).sum() / (cover.sum() + 1e-30)
     return phase.astype(np.float32), float(np.sqrt((phase**2 * cover).sum() / (cover.sum() + 1e-30)))
@@ -54,7 +53,7 @@ def phase_error(grid: Grid, rows: np.ndarray, blur: float) -> tuple[np.ndarray, 
 
 def relative_mean(grid: Grid, centres: np.ndarray, values: np.ndarray, blur: float) -> np.ndarray:
     """The local mean of the frames' `values` over the mean of all, on the grid. It is 1 far from every frame."""
-    cover, total = (_spread(grid, centres / grid.spacing, v, blur) for v in (np.ones(len(values)), values))
+    cover, total = _spread(grid, centres, np.array([np.ones(len(values)), values]), blur)
     floor = 1e-3 * cover.max()
     return ((total / values.mean() + floor) / (cover + floor)).astype(np.float32)
 
@@ -63,9 +62,10 @@ def on_pixels(grid: Grid, field: np.ndarray, origin: np.ndarray, shape: tuple[in
     """A field of the grid, interpolated on the pixels of a patch."""
     for axis in (1, 0):
         node, rest = np.divmod((origin[axis] + np.arange(shape[axis])) / grid.spacing, 1)
-        below = np.take(field, node.astype(int), axis)
-        above = np.take(field, node.astype(int) + 1, axis)
-        field = below + (above - below) * np.expand_dims(rest.astype(np.float32), 1 - axis)
+        step = np.take(np.diff(field, axis=axis), node.astype(int), axis)
+        step *= np.expand_dims(rest.astype(np.float32), 1 - axis)
+        step += np.take(field, node.astype(int), axis)
+        field = step
     return field
 
 
@@ -73,18 +73,19 @@ def phase_factor(grid: Grid, phase: np.ndarray, origin: np.ndarray, shape: tuple
     """exp(i phase) on the pixels of a patch."""
     phase = on_pixels(grid, phase, origin, shape)
     factor = np.empty(shape, np.complex64)
-    factor.real, factor.imag = np.cos(phase), np.sin(phase)
+    factor.real, factor.imag = np.cos(phase), np.sin(phase, out=phase)
     return factor
 
 
-def _spread(grid: Grid, nodes: np.ndarray, values: np.ndarray, blur: float) -> np.ndarray:
-    below = np.clip(nodes.astype(int), 0, np.subtract(grid.shape, 2))
-    rest = nodes - below
-    field = np.zeros(grid.shape[0] * grid.shape[1])
-    for corner in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        share = np.where(corner, rest, 1 - rest).prod(1)
-        field += np.bincount(np.ravel_multi_index((below + corner).T, grid.shape), values * share, field.size)
-    return ndimage.gaussian_filter(field.reshape(grid.shape), blur, mode="constant")
+def _spread(grid: Grid, centres: np.ndarray, values: np.ndarray, blur: float) -> np.ndarray:
+    """(field, *grid.shape): `values` (field, frame) shared among the nodes around `centres` (frame, 2), and blurred."""
+    nodes, (rows, columns) = centres.T / grid.spacing, grid.shape
+    below = np.clip(nodes.astype(int), 0, [[rows - 2], [columns - 2]])
+    down, across = (np.array([1 - rest, rest]) for rest in nodes - below)
+    share = (down[:, None] * across).reshape(4, -1)
+    index = (below[0] * columns + below[1] + np.array([[0], [1], [columns], [columns + 1]])).ravel()
+    fields = np.array([np.bincount(index, (share * one).ravel(), rows * columns) for one in values])
+    return ndimage.gaussian_filter(fields.reshape(-1, rows, columns), blur, mode="constant", axes=(1, 2))
 
 
 def _integrate(down: np.ndarray, across: np.ndarray) -> np.ndarray:

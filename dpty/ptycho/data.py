@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -100,6 +100,11 @@ class TileData(Outline):
     kernel_name: str
     moments: np.ndarray  # (frame, 3) over usable pixels; 0 for a frame that is left out
     flaws: np.ndarray  # how many unmasked values were missing, and how many negative
+
+    def within(self, outline: Outline) -> TileData:
+        """The same frames in another patch."""
+        tile = outline.tile
+        return replace(self, tile=tile, frames=replace(self.frames, corner=tile.corner, shift=tile.shift))
 
     @property
     def power(self) -> np.ndarray:

@@ -19,7 +19,7 @@ class Shadows(NamedTuple):
 
     def agreement(self, motion: np.ndarray) -> np.ndarray:
         """The mean correlation if shadows move by `motion` (..., 2, 2) @ step detector pixels."""
-        shift = np.einsum("...ij,pj->i...p", motion, self.step)
+        shift = np.moveaxis(motion @ self.step.T, -2, 0)
         pair = np.broadcast_to(np.arange(len(self.step)), shift.shape[1:])
         values = ndimage.map_coordinates(self.correlation, [pair, *shift], order=1, mode="grid-wrap")
         inside = (np.abs(shift[0]) < self.correlation.shape[1] / 2) & (np.abs(shift[1]) < self.correlation.shape[2] / 2)
@@ -35,7 +35,9 @@ def find_shadows(amplitude: np.ndarray, position: np.ndarray, pairs: int = 96) -
     mean = amplitude.mean(0)
     spectra = fft.rfft2((amplitude - mean) * (mean > 0.3 * np.sqrt((mean**4).sum() / (mean**2).sum())))
     # Half whitened: fine detail sharpens the peak, and full whitening would raise the noise.
-    spectra /= np.sqrt(np.abs(spectra).mean(0) + 1e-20)
-    spectra /= np.sqrt((np.abs(spectra) ** 2).sum((1, 2), keepdims=True) + 1e-20)
-    correlation = fft.irfft2(spectra[first] * spectra[second].conj(), amplitude.shape[1:], norm="forward")
-    return Shadows(correlation / 2, position[second] - position[first])
+    spectra *= (np.abs(spectra).mean(0) + 1e-20) ** -0.5
+    spectra *= (2 * np.vecdot(spectra, spectra).real.sum(1) + 1e-20)[:, None, None] ** -0.5
+    product = spectra[first] * spectra[second].conj()
+    return Shadows(
+        fft.irfft2(product, amplitude.shape[1:], norm="forward", overwrite_x=True), position[second] - position[first]
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from dpty.engine.runners import Handle, Runner
 from dpty.engine.solver import Partition, Status
 from dpty.maths.spectral_gap import optimal_rho
 from dpty.ptycho import probes
-from dpty.ptycho.data import Outline, Scan, batches, footprint, load_tile
+from dpty.ptycho.data import Outline, Scan, TileData, batches, footprint, load_tile
 from dpty.ptycho.given import Start
 from dpty.ptycho.orientation import Orientation
 from dpty.ptycho.plan import Plan
@@ -43,17 +43,14 @@ class ScanRun:
         # A run that cannot fit is refused before any work.
         nominal = make_tiles(lay_out(self.scan.position, self.scan.optics.shape), self.plan.tiles)
         plan_memory([self._footprint(tile) for tile in nominal], runner.budget)
-        found, notes = (
-            survey(self.scan, self.settings.keep_frames),
-            runner.checkpoints and runner.checkpoints.saved_notes(),
-        )
+        found = survey(self.scan, self.settings.keep_frames)
+        notes = runner.checkpoints and runner.checkpoints.saved_notes()
         if notes:
-            self.setup, self.findings, first, earlier = (
-                notes[name] for name in ("setup", "findings", "stage", "residuals")
-            )
+            self.findings, first, earlier = notes["findings"], notes["stage"], notes["residuals"]
+            self._place(found, runner, notes["setup"])
         else:
-            self.setup, first, earlier = self._setup(found, runner), 0, self.start.residuals
-        self._place(found, runner)
+            first, earlier = 0, self.start.residuals
+            self._place(found, runner, *self._setup(found, runner))
         patches, probe = (None, self.setup.probe) if notes else self._first_state()
         engine, shared = self.engine, Shared(Status(), probe, background=self._first_background())
         for number, settings in list(enumerate(self.plan.stages))[first:]:
@@ -79,7 +76,7 @@ class ScanRun:
         frames, unit, boldness = len(self.scan.position), self.detector.unit, self.detector.boldness
         return Stage(settings, self.plan.constraints, self.setup.fitting, self.grid, frames, unit, boldness, flat)
 
-    def _setup(self, found: Survey, runner: Runner) -> Setup:
+    def _setup(self, found: Survey, runner: Runner) -> tuple[Setup, Callable[[], Setup] | None]:
         plan, wishes = self.plan, self.plan.wishes
         # The solvers see a known boundary as 1.
         scale = np.float32((self.settings.boundary_value or 1.0) / np.sqrt(found.detector.unit))
@@ -87,25 +84,32 @@ class ScanRun:
             probe = probes.with_modes(wishes.probe * scale, wishes.modes)
             if self.start.object is None and self.settings.boundary != "bright-field":
                 probe = probes.with_power(probe, float(found.mean_frame.sum()))
-            return Setup(probe, wishes.orientation or Orientation(), wishes.fitting(found))
-        setup = find_setup(self.scan, found, wishes, runner)
-        return setup._replace(probe=plan.at_entrance(setup.probe))
+            return Setup(probe, wishes.orientation or Orientation(), wishes.fitting(found)), None
+        return find_setup(self.scan, found, wishes, runner)
 
-    def _place(self, found: Survey, runner: Runner) -> None:
-        """Lay the windows out as the setup says, and load the tiles."""
-        scan, margin = self.scan, MARGIN * self.setup.fitting.positions
+    def _place(self, found: Survey, runner: Runner, setup: Setup, finished: Callable[[], Setup] | None = None) -> None:
+        """Load the tiles as `setup` lays them out, and then go by the `finished` one, which is under way meanwhile."""
+        scan = self.scan
         self.detector = replace(found.detector, optics=self.plan.optics, kernel=self.plan.kernel)
-        self.mean_frame, self.position = found.mean_frame, self.setup.orientation.applied(scan.position, scan.pixel)
-        self.layout = self.start.layout(self.position, scan.optics.shape, self.plan.period, margin)
-        self.tiles = make_tiles(self.layout, self.plan.tiles)
+        self.mean_frame, self.position = found.mean_frame, setup.orientation.applied(scan.position, scan.pixel)
+        self.setup, self.engine = setup, Engine(runner, self._lay_out(setup))
+        if finished:
+            self.setup = finished()
+            self.setup = self.setup._replace(probe=self.plan.at_entrance(self.setup.probe))
+        if self.setup.fitting.positions != setup.fitting.positions:
+            self.engine.redraw(self._lay_out(self.setup), TileData.within)
         far = scan.optics.transfer is None and not self.settings.boundary
         self.grid = coarse_grid(self.layout, self.setup.probe, self.detector) if far else None
+
+    def _lay_out(self, setup: Setup) -> list[Partition]:
+        scan, margin = self.scan, MARGIN * setup.fitting.positions
+        self.layout = self.start.layout(self.position, scan.optics.shape, self.plan.period, margin)
+        self.tiles = make_tiles(self.layout, self.plan.tiles)
         loads = (partial(load_tile, tile, batches(scan, tile), self.detector) for tile in self.tiles)
-        parts = [
+        return [
             Partition(load, tuple(t.sends), self._footprint(t), Outline(t))
             for load, t in zip(loads, self.tiles, strict=True)
         ]
-        self.engine = Engine(runner, parts)
 
     def _footprint(self, tile: Tile) -> Footprint:
         return footprint(tile, self.plan.wishes.modes, self.plan.state_arrays, self.plan.optics.slices)

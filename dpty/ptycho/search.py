@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -44,6 +44,7 @@ class Search:
     pixel: np.ndarray
     mean_frame: np.ndarray
     runner: Runner
+    _parallaxes: dict[Orientation, Parallax] = field(default_factory=dict, init=False)
 
     def best(self, known: list[np.ndarray], blind: bool, stated: Orientation | None, turns: bool) -> Candidate:
         """The best start among `known` probes and, if `blind`, probes from the frames.
@@ -99,6 +100,11 @@ class Search:
         return probes.filling_curvature(self.mean_frame, self.pixel)
 
     def _parallax(self, orientation: Orientation) -> Parallax:
+        if orientation not in self._parallaxes:
+            self._parallaxes[orientation] = self._best_curvature(orientation)
+        return self._parallaxes[orientation]
+
+    def _best_curvature(self, orientation: Orientation) -> Parallax:
         curvatures = self._filling * (np.arange(-120, 120) + 0.5) / 100
         matrix = orientation.applied(np.eye(2), self.pixel).T
         motion = -(self.mean_frame.shape * self.pixel**2)[:, None] * matrix / curvatures[:, None, None]

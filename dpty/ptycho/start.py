@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -52,7 +53,8 @@ class Setup(NamedTuple):
     fitting: Fitting
 
 
-def find_setup(scan: Scan, found: Survey, wishes: Wishes, runner: Runner) -> Setup:
+def find_setup(scan: Scan, found: Survey, wishes: Wishes, runner: Runner) -> tuple[Setup, Callable[[], Setup]]:
+    """A first setup, and what waits for the warmed-up one. Both have one orientation, so tiles can load meanwhile."""
     window, power = scan.optics.shape, float(found.mean_frame.sum())
     chosen = patch_of_frames(scan.position, found.focus, window, WARM_UP_FRAMES)
     raw, position = scan.frames(chosen)(), scan.position[chosen]
@@ -75,12 +77,11 @@ def find_setup(scan: Scan, found: Survey, wishes: Wishes, runner: Runner) -> Set
             start, sample(scan.frames(many)(), scan.position[many]), scan.position[many], np.radians(2)
         )
     probe = wishes.constraints.on_probe(probes.with_modes(start.probe, wishes.modes))
+    first = Setup(probe, start.orientation, wishes.fitting(found))
     if not wishes.warm_up:
-        return Setup(probe, start.orientation, wishes.fitting(found))
+        return first, lambda: first
     whole = whole.at(start.orientation.applied(position, scan.pixel), MARGIN)
-    ((probe, fitting),) = runner.map("warm-up", partial(_warmed_up, whole, wishes, wishes.fitting(found)), [probe])
-    free = scan.optics.transfer is None and wishes.probe is None and wishes.constraints.support is None
-    return Setup(probes.centred(probe) if free else probe, start.orientation, fitting)
+    return first, runner.start("warm-up", partial(_warmed_up, whole, wishes, first))
 
 
 def _known_probes(scan: Scan, found: Survey, wishes: Wishes) -> list[np.ndarray]:
@@ -90,7 +91,8 @@ def _known_probes(scan: Scan, found: Survey, wishes: Wishes) -> list[np.ndarray]
     return known + ([] if scan.curvature is None else [probes.defocused(found.mean_frame, scan.pixel, scan.curvature)])
 
 
-def _warmed_up(sample: Sample, wishes: Wishes, fitting: Fitting, probe: np.ndarray) -> tuple[np.ndarray, Fitting]:
+def _warmed_up(sample: Sample, wishes: Wishes, first: Setup) -> Setup:
+    probe, orientation, fitting = first
     # Weak modes grow slowly, and hardly show in the residual.
     recipe = WARM_UP._replace(enough=0.22) if len(probe) == 1 else WARM_UP._replace(tolerance=0.01)
     attempt = sample.solve(probe, None, recipe, fitting)
@@ -104,7 +106,9 @@ def _warmed_up(sample: Sample, wishes: Wishes, fitting: Fitting, probe: np.ndarr
         again = sample.solve(attempt.probe, None, recipe, wanted)
         if again.residual < 0.98 * attempt.residual:
             attempt, fitting = again, wanted
-    return probes.orthogonal(attempt.probe), fitting
+    probe = probes.orthogonal(attempt.probe)
+    free = sample.detector.optics.transfer is None and wishes.probe is None and wishes.constraints.support is None
+    return Setup(probes.centred(probe) if free else probe, orientation, fitting)
 
 
 def _gains(sample: Sample, attempt: Attempt) -> tuple[float, float]:

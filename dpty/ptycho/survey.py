@@ -23,23 +23,31 @@ class Survey(NamedTuple):
     focus: np.ndarray  # (2,) a position near the middle where the sample has structure
 
 
+class Pixels(NamedTuple):
+    """What each pixel (ky, kx) counted in the sampled frames."""
+
+    frames: int
+    total: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+
 def survey(scan: Scan, keep_frames: bool = False) -> Survey:
     count, pixels = len(scan.position), scan.mask.size
     size = min(count, int(np.clip(SAMPLE_BYTES // (4 * pixels), 16, 128)))
     chosen = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
-    raw = scan.frames(chosen)()
-    known = recorded(raw)
-    values: np.ndarray = np.where(known, raw if scan.dark is None else raw - scan.dark, 0).astype(
-        np.float64 if raw.dtype == np.float64 else np.float32
-    )
-    power = (np.maximum(values, 0) * scan.mask).sum((1, 2), dtype=float)
+    values, known = _usable_values(scan.frames(chosen)(), scan)
+    light = np.maximum(values, 0)
+    power = light.sum((1, 2), dtype=float)
     least, most = (0.0, np.inf) if keep_frames or not power.any() else _plausible(power)
     sound = (power >= least) & (power <= most)
-    chosen, known, values = chosen[sound], known[sound], values[sound]
-    photon = float(np.min(values, where=(values > 0) & scan.mask, initial=values.max()))  # if the detector counts
-    mask = scan.mask & known.any(0) & _working(values / photon if photon > 1 else values, scan.mask & known.any(0))
-    np.maximum(values, 0, out=values)
-    mean = values.sum(0, dtype=float) / np.maximum(known.sum(0), 1)
+    if not sound.all():
+        chosen, known, values, light, power = (one[sound] for one in (chosen, known, values, light, power))
+    total, seen = light.sum(0, dtype=float), known.sum(0, dtype=np.uint16)
+    photon = float(np.where(light > 0, light, light.max()).min())  # if the detector counts
+    counts = (image / max(photon, 1) for image in (total, values.min(0), values.max(0)))
+    mask = (seen > 0) & _working(Pixels(len(values), *counts), seen > 0)
+    mean = total / np.maximum(seen, 1)
     if not mask.any():
         raise InputError("Every detector pixel is masked or not a number. Check the mask: true must mean usable.")
     if not mean[mask].any():
@@ -49,13 +57,26 @@ def survey(scan: Scan, keep_frames: bool = False) -> Survey:
         )
     mean = probes.filled(mean, mask)
     unit = float(mean.mean())
-    contrast = (((np.sqrt(values / unit) - np.sqrt(mean / unit).astype(np.float32)) * (mask & known)) ** 2).sum((1, 2))
-    lit = values.any((1, 2))
-    focus = _lively_place(scan.position[chosen], contrast * lit, np.median(scan.position, axis=0))
+    light /= unit
+    np.sqrt(light, out=light)
+    light -= np.sqrt(mean / unit).astype(np.float32)
+    light *= mask & known
+    contrast = np.einsum("fyx,fyx->f", light, light) * (power > 0)
+    focus = _lively_place(scan.position[chosen], contrast, np.median(scan.position, axis=0))
     dose = (mean / unit) ** 2 * unit  # its mean is the count in a typical lit pixel
     boldness = float(np.clip(dose.mean() / (AMPLE_DOSE * photon), 0.2, 1))
     detector = Detector(scan.optics, mask, unit, scan.dark, plausible=(least / unit, most / unit), boldness=boldness)
     return Survey(detector, mean / unit, focus)
+
+
+def _usable_values(raw: np.ndarray, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+    """The frames less the dark one, and where they hold an unmasked measurement. Elsewhere they are 0."""
+    known = recorded(raw) & scan.mask
+    values: np.ndarray = raw.astype(np.float64 if raw.dtype == np.float64 else np.float32)
+    if scan.dark is not None:
+        values -= scan.dark
+    values[~known] = 0
+    return values, known
 
 
 def _plausible(power: np.ndarray) -> tuple[float, float]:
@@ -66,18 +87,19 @@ def _plausible(power: np.ndarray) -> tuple[float, float]:
     return 0.0 if fading else DEAD * float(median), WILD * float(high)
 
 
-def _working(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """False for pixels that the file's mask should have named, judged from counts (frame, ky, kx)."""
-    total = probes.filled(np.maximum(values, 0).sum(0, dtype=float), mask) if mask.any() else np.zeros(mask.shape)
+def _working(pixels: Pixels, mask: np.ndarray) -> np.ndarray:
+    """False for pixels that the file's mask should have named."""
+    frames, total, least, most = pixels
+    total = probes.filled(total, mask) if mask.any() else total
     ring = np.ones((3, 3), bool)
     ring[1, 1] = False
     # The second brightest neighbour, so that two hot pixels do not hide each other.
     neighbour = ndimage.rank_filter(total, -2, footprint=ring, mode="mirror")
-    excess = total > 8 * (neighbour + np.sqrt(neighbour)) + 2 * len(values) * (total.max() > 10 * len(values))
-    steady = (values.min(0) == values.max(0)) & (total > 0) & (np.ptp(values, axis=0) > 0).any()
+    excess = total > 8 * (neighbour + np.sqrt(neighbour)) + 2 * frames * (total.max() > 10 * frames)
+    steady = (least == most) & (most > 0) & (least < most).any()
     steady &= ndimage.uniform_filter(steady.astype(float), 3) < 0.5
-    hot = steady | (excess & ~_beam_peak(total, excess) & (values.min(0) > 0))
-    dead = (values.max(0) < 0) | ((total == 0) & (ndimage.grey_closing(total, 3) > 50)) | _gaps(total)
+    hot = steady | (excess & ~_beam_peak(total, excess) & (least > 0))
+    dead = (most < 0) | ((total == 0) & (ndimage.grey_closing(total, 3) > 50)) | _gaps(total)
     for name, found in (("hot", hot & mask), ("dead or gap", dead & mask)):
         if found.any():
             warn(f"Masked {found.sum()} {name} detector pixels that the mask did not name.")

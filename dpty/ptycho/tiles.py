@@ -67,9 +67,11 @@ def lay_out(
     position: np.ndarray, window: tuple[int, int], period: tuple[int, int] | None = None, margin: int = 0
 ) -> Layout:
     """Windows for positions (frame, 2) in pixels, in an object that starts `margin` before the first of them."""
-    exact = position - position.min(0) + margin
-    rows, columns = np.round(exact.max(0)).astype(int) + window + margin
-    return lay_out_in(exact, window, (int(rows), int(columns)), period, margin)
+    exact = position - position.min(0)
+    rows, columns = np.round(exact.max(0)).astype(int) + window + 2 * margin
+    layout = lay_out_in(exact, window, (int(rows), int(columns)), period, margin)
+    # Added after the rounding, so that the margin cannot move a frame to another tile.
+    return layout._replace(corner=layout.corner + margin)
 
 
 def lay_out_in(

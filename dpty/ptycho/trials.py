@@ -11,7 +11,7 @@ from dpty.engine.solver import Status, solve_alone
 from dpty.ptycho import coarse, probes
 from dpty.ptycho.checks import scan_step
 from dpty.ptycho.constraints import Constraints
-from dpty.ptycho.data import Detector, TileData, load_tile
+from dpty.ptycho.data import Detector, Outline, TileData, load_tile
 from dpty.ptycho.per_frame import Fitting
 from dpty.ptycho.solvers.base import Patch, Shared
 from dpty.ptycho.solvers.phase_start import PhaseStart
@@ -53,9 +53,7 @@ class Sample:
     def at(self, position: np.ndarray, margin: int = 0) -> Sample:
         """The same frames at other positions."""
         layout = lay_out(position, self.layout.window, margin=margin)
-        (tile,) = make_tiles(layout, 1)
-        frames = replace(self.data.frames, corner=tile.corner, shift=tile.shift)
-        return replace(self, data=replace(self.data, tile=tile, frames=frames), layout=layout)
+        return replace(self, data=self.data.within(Outline(make_tiles(layout, 1)[0])), layout=layout)
 
     def solve(
         self, probe: np.ndarray, epochs: int | None = None, recipe: Recipe = WARM_UP, fitting: Fitting | None = None
