@@ -42,6 +42,11 @@ def opened(shared, name):
     return dpty.open(shared / name, **({"near_field": True, "focus_distance": "3.65mm"} if name == NEAR else {})).load()
 
 
+def test_a_near_field_scan_taken_for_far_field_is_doubted(shared):
+    with pytest.warns(dpty.DataWarning, match="--near-field"):
+        dpty.reconstruct(shared / NEAR)
+
+
 def test_far_field(shared, cli):
     assert "were centred" in cli("reconstruct", shared / FAR, "-o", "far.zarr").stderr
     result = xr.open_zarr("far.zarr", consolidated=False).load()

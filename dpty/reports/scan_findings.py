@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from dpty.api.scans.evidence import Evidence, scan_evidence
+from dpty.api.scans.evidence import LITTLE_OVERLAP, NO_OVERLAP, Evidence, scan_evidence
 from dpty.ptycho.orientation import Orientation
 from dpty.reports.findings import CHECK, GOOD, POOR, Finding
 from dpty.store.scans import is_near_field
@@ -16,7 +16,6 @@ from dpty.units import with_prefix
 AT_FLOOR = (0.6, 1.2)  # the residual over the shot noise; below, the frames are no noisy counts
 SMALL_MISFIT, LARGE_MISFIT = 0.1, 0.65  # beyond the noise, over the frames' contrast
 FAINT = 0.6  # the contrast over the shot noise
-LITTLE_OVERLAP, NO_OVERLAP = 0.45, 0.25
 MOST_STRETCH, MOST_TURN = 0.03, math.radians(2)  # of refined against stated positions
 MOST_LEFT_OUT = 0.05
 MOST_MASKED = 0.5  # of the light

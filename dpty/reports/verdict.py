@@ -26,6 +26,7 @@ NO_DOUBTS = (
     "Masked",
     "Stopped after",
     "The beam is at",
+    "The beams hardly overlap",
     "The frames have zero frequency",
     "The measurements are not fitted",
     "The positions did not match",

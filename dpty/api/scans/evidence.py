@@ -16,6 +16,7 @@ from dpty.ptycho.noise import yardsticks
 from dpty.ptycho.probes import brightness, centre_and_radius
 
 SAMPLED_PIXELS = 2**20
+LITTLE_OVERLAP, NO_OVERLAP = 0.45, 0.25
 
 
 class Evidence(NamedTuple):
@@ -32,16 +33,26 @@ def scan_evidence(result: xr.Dataset) -> Evidence:
     used = np.flatnonzero(result.used.values) if "used" in result else np.arange(result.sizes["frame"])
     count = min(len(used), int(np.clip(SAMPLED_PIXELS // probe.size, 8, 48)))
     frames = _model_frames(result, np.random.default_rng(0).choice(used, count, replace=False))
-    width = 4 * (centre_and_radius(brightness(probe))[1] * pixel).mean()  # a disc is four rms radii wide
-    mask, position, width = result.mask.values.astype(bool), result.position.values[used], max(width, pixel.max())
-    step = scan_step(position)
+    mask, position = result.mask.values.astype(bool), result.position.values[used]
+    width, step = _beam_width(result), scan_step(position)
     return Evidence(
         *yardsticks(frames[:, mask]),
-        overlap=float(1 - step / width),
+        overlap=overlap(result),
         masked=float(frames[:, ~mask].sum() / frames.sum()),
         regions=_regions(position, max(width, 2 * step)),
         regular=step > 2 * pixel.max() and _on_lattice(position / pixel),
     )
+
+
+def overlap(result: xr.Dataset) -> float:
+    """Of neighbouring beams, as a share of their width."""
+    used = result.used.values if "used" in result else slice(None)
+    return 1 - scan_step(result.position.values[used]) / _beam_width(result)
+
+
+def _beam_width(result: xr.Dataset) -> float:
+    pixel, radius = result.pixel_size.values, centre_and_radius(brightness(result.probe.values))[1]
+    return float(max(4 * (radius * pixel).mean(), pixel.max()))  # a disc is four rms radii wide
 
 
 def _regions(position: np.ndarray, reach: float) -> int:

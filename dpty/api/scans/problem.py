@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 
 from dpty.api.problem import Problem
+from dpty.api.scans.evidence import NO_OVERLAP, overlap
 from dpty.api.scans.facts import result_facts, scan_facts
 from dpty.api.scans.geometry import apply_geometry, pixel_positions
 from dpty.api.scans.results import given_start, result_dataset
 from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
+from dpty.errors import warn
 from dpty.kernels.interface import Optics
 from dpty.ptycho.checks import check_positions
 from dpty.ptycho.data import Scan
@@ -67,7 +69,13 @@ class ScanProblem(Problem):
         return self.run.epochs(runner)
 
     def result(self, status: Status, state: Any) -> xr.Dataset:
-        return result_dataset(self.dataset, self.run, make_image(self.run, status, state))
+        result = result_dataset(self.dataset, self.run, make_image(self.run, status, state))
+        if status.done and overlap(result) < NO_OVERLAP:
+            warn(
+                "The beams hardly overlap, so the image may be wrong, however low the residual. "
+                "Check the geometry, the unit of the positions, and whether this is a --near-field scan."
+            )
+        return result
 
 
 def as_scan(dataset: xr.Dataset) -> Scan:
