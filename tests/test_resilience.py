@@ -105,6 +105,11 @@ def test_resuming_refuses_other_data_and_settings(store, truth, tmp_path):
     assert dpty.reconstruct(store, output=output, overwrite=True, epochs=2).sizes["epoch"] == 2
 
 
+def test_an_unfinished_output_says_so(store, tmp_path, cli):
+    abandon(store, tmp_path / "out.zarr", 2, **RUN)
+    assert "--resume" in cli("info", "out.zarr", status=2).stderr
+
+
 def test_a_finished_result_runs_on_or_starts_another(store, truth, tmp_path):
     first = dpty.reconstruct(store, output=tmp_path / "out.zarr", epochs=3)
     xr.testing.assert_identical(dpty.reconstruct(store, output=tmp_path / "out.zarr", resume=True), first)

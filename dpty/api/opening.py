@@ -15,7 +15,7 @@ from dpty.formats import read_file
 from dpty.formats.provenance import noting_files
 from dpty.settings import Settings
 from dpty.settings.base import Options, flag
-from dpty.store.destination import claim
+from dpty.store.destination import claim, is_unfinished
 from dpty.store.locations import Location, is_store, is_url, resolved
 from dpty.store.schema import kind_of
 from dpty.store.zarr_io import read_store
@@ -50,6 +50,11 @@ def _load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
         location = resolved(source)
         if is_store(location):
             dataset = read_store(location)
+        elif is_unfinished(location):
+            raise InputError(
+                f"{source} is not finished: its run is under way, or was stopped. "
+                "Wait for it, or repeat its command with --resume."
+            )
         elif is_url(location):
             raise InputError(f"There is no Zarr store at {location}. Check the address; other files must be local.")
         else:

@@ -67,6 +67,12 @@ class Destination:
 _UNFINISHED = b'{"zarr_format": 3, "node_type": "group", "attributes": {"complete": false}}'
 
 
+def is_unfinished(location: str) -> bool:
+    """True for an output of which there is only work in progress."""
+    files, path = file_system(location)
+    return bool(files.exists(f"{path}.partial") and not files.exists(path))
+
+
 @contextmanager
 def claim(output: Location, overwrite: bool, source: str | None = None) -> Iterator[Destination]:
     """Check an output before any work is spent, and hold it until the block ends."""
