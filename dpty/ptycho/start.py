@@ -20,7 +20,7 @@ from dpty.ptycho.search import Search
 from dpty.ptycho.survey import Survey
 from dpty.ptycho.trials import WARM_UP, Attempt, Sample, patch_of_frames
 
-TRIAL_FRAMES, WARM_UP_FRAMES = 64, 144
+TRIAL_FRAMES, WARM_UP_FRAMES, CURVATURE_FRAMES = 64, 144, 48
 TURN_PIXELS = 2**23  # of the frames that fix the scan's rotation, which at a low dose takes many
 MARGIN = 8  # pixels that a refined position may lie outside the stated scan, or its tile
 # Shares of the misfit that one step of the positions, or the fluxes, must explain for them to be fitted unasked.
@@ -119,14 +119,15 @@ def _gains(sample: Sample, attempt: Attempt) -> tuple[float, float]:
     frames, order = attempt.patch.per_frame.frames(data), np.flatnonzero(attempt.patch.per_frame.used(data))
     shift = np.zeros((len(data.power), 2)) if frames.shift is None else frames.shift
     nudge = 0.2 * np.random.default_rng(0).choice([-1, 1], shift.shape)
+    few = slice(None, None, max(1, len(order) // CURVATURE_FRAMES))
     here, there = (
         data.kernel.back_project(
-            replace(frames, shift=at), obj, attempt.probe, order, np.ones(len(order)), Rule(), locate=True
+            replace(frames, shift=at), obj, attempt.probe, visits, np.ones(len(visits)), Rule(), locate=True
         ).fit
-        for at in (shift, shift + nudge)
+        for at, visits in ((shift, order), (shift + nudge, order[few]))
     )
     assert here.pull is not None and there.pull is not None
-    curvature = max(float(((here.pull - there.pull) * nudge[order]).mean()) / 0.2**2, 1e-30)
+    curvature = max(float(((here.pull[few] - there.pull) * nudge[order[few]]).mean()) / 0.2**2, 1e-30)
     by_flux = ((np.sqrt(here.measured[:, 0]) - np.sqrt(here.modelled[:, 0])) ** 2).sum()
     total = here.misfit.sum() + 1e-30
     return float((here.pull**2).sum() / curvature / total), float(by_flux / total)
