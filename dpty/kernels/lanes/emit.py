@@ -1,6 +1,7 @@
 """Arithmetic on LLVM vectors of 16 floats: Python expressions on these classes emit instructions.
 
 LLVM splits the vectors to fit whatever the processor has, so nothing here is tied to one instruction set.
+A smaller `width` takes only some of the lanes.
 """
 
 from __future__ import annotations
@@ -25,20 +26,21 @@ class Real:
     value: Any
 
     @classmethod
-    def broadcast(cls, builder: Any, scalar: Any) -> Real:
+    def broadcast(cls, builder: Any, scalar: Any, width: int = LANES) -> Real:
         first = cls(builder, builder.insert_element(ir.Constant(VECTOR, ir.Undefined), scalar, ir.IntType(32)(0)))
-        return first.shuffled(first, [0] * LANES)
+        return first.shuffled(first, [0] * width)
 
     @classmethod
-    def load(cls, builder: Any, floats: Any, offset: int = 0) -> Real:
-        return cls(builder, builder.load(_vector_at(builder, floats, offset), typ=VECTOR, align=4))
+    def load(cls, builder: Any, floats: Any, offset: int = 0, width: int = LANES) -> Real:
+        kind = ir.VectorType(ir.FloatType(), width)
+        return cls(builder, builder.load(_vector_at(builder, floats, offset, kind), typ=kind, align=4))
 
     def store(self, floats: Any, offset: int = 0) -> None:
-        self.builder.store(self.value, _vector_at(self.builder, floats, offset), align=4)
+        self.builder.store(self.value, _vector_at(self.builder, floats, offset, self.value.type), align=4)
 
     def shuffled(self, other: Real, lanes: Sequence[int]) -> Real:
-        """Lanes 0..15 come from this vector, 16..31 from the other."""
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(lanes))
+        """The lanes of the other vector are numbered on from those of this one."""
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
         return Real(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
 
     def sqrt(self) -> Real:
@@ -48,7 +50,7 @@ class Real:
         return Real(self.builder, self.builder.call(root, [self.value]))
 
     def choose(self, test: str, other: Real | float, then: Real, otherwise: Real) -> Real:
-        holds = self.builder.fcmp_ordered(test, self.value, _operand(other))
+        holds = self.builder.fcmp_ordered(test, self.value, self._operand(other))
         return Real(self.builder, self.builder.select(holds, then.value, otherwise.value))
 
     def __add__(self, other: Real) -> Real:
@@ -58,13 +60,16 @@ class Real:
         return Real(self.builder, self.builder.fsub(self.value, other.value, flags=_FUSED))
 
     def __mul__(self, other: Real | float) -> Real:
-        return Real(self.builder, self.builder.fmul(self.value, _operand(other), flags=_FUSED))
+        return Real(self.builder, self.builder.fmul(self.value, self._operand(other), flags=_FUSED))
 
     def __truediv__(self, other: Real) -> Real:
         return Real(self.builder, self.builder.fdiv(self.value, other.value))
 
     def __neg__(self) -> Real:
         return Real(self.builder, self.builder.fneg(self.value))
+
+    def _operand(self, other: Real | float) -> Any:
+        return other.value if isinstance(other, Real) else ir.Constant(self.value.type, [other] * self.value.type.count)
 
 
 @dataclass(frozen=True)
@@ -75,18 +80,18 @@ class Complex:
     im: Real
 
     @classmethod
-    def load(cls, builder: Any, floats: Any) -> Complex:
-        return cls(Real.load(builder, floats), Real.load(builder, floats, LANES))
+    def load(cls, builder: Any, floats: Any, offset: int = 0, width: int = LANES) -> Complex:
+        return cls(Real.load(builder, floats, offset, width), Real.load(builder, floats, LANES + offset, width))
 
     @classmethod
-    def broadcast(cls, builder: Any, floats: Any) -> Complex:
+    def broadcast(cls, builder: Any, floats: Any, width: int = LANES) -> Complex:
         """The complex64 number at an address, in every lane."""
         parts = (builder.load(builder.gep(floats, [ir.IntType(32)(part)])) for part in (0, 1))
-        return cls(*(Real.broadcast(builder, part) for part in parts))
+        return cls(*(Real.broadcast(builder, part, width) for part in parts))
 
-    def store(self, floats: Any) -> None:
-        self.re.store(floats)
-        self.im.store(floats, LANES)
+    def store(self, floats: Any, offset: int = 0) -> None:
+        self.re.store(floats, offset)
+        self.im.store(floats, LANES + offset)
 
     @property
     def value(self) -> Any:
@@ -137,20 +142,16 @@ def dft(values: list[Complex], sign: int) -> list[Complex]:
 
 
 def transposed(rows: list[Real]) -> list[Real]:
-    """A 16 x 16 block transposed, by exchanging each bit of the row number with that bit of the lane number."""
-    rows = list(rows)
-    for bit in (1, 2, 4, 8):
-        low = [lane + LANES - bit if lane & bit else lane for lane in range(LANES)]
-        high = [lane + LANES if lane & bit else lane + bit for lane in range(LANES)]
-        for row in (row for row in range(LANES) if not row & bit):
+    """A square block transposed, by exchanging each bit of the row number with that bit of the lane number."""
+    rows, width = list(rows), len(rows)
+    for bit in (2**power for power in range(width.bit_length() - 1)):
+        low = [lane + width - bit if lane & bit else lane for lane in range(width)]
+        high = [lane + width if lane & bit else lane + bit for lane in range(width)]
+        for row in (row for row in range(width) if not row & bit):
             a, b = rows[row], rows[row + bit]
             rows[row], rows[row + bit] = a.shuffled(b, low), a.shuffled(b, high)
     return rows
 
 
-def _operand(other: Real | float) -> Any:
-    return other.value if isinstance(other, Real) else ir.Constant(VECTOR, [other] * LANES)
-
-
-def _vector_at(builder: Any, floats: Any, offset: int) -> Any:
-    return builder.bitcast(builder.gep(floats, [ir.IntType(32)(offset)]), VECTOR.as_pointer())
+def _vector_at(builder: Any, floats: Any, offset: int, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(floats, [ir.IntType(32)(offset)]), kind.as_pointer())

@@ -34,18 +34,18 @@ def _butterflies(sign: int, twiddled: bool) -> Any:
     def emit(strip: Memory, size: Any, radix: Any, stride: Any, turns: Memory, first_turn: Any) -> None:
         builder, number = strip.builder, size.type
 
-        def butterfly(points: int, first: Any, turn: Any) -> None:
+        def butterfly(points: int, first: Any, turn: Any, lane: int) -> None:
             rows = [strip.at(builder.add(first, builder.mul(stride, number(k))), 2 * LANES) for k in range(points)]
-            values = [Complex.load(builder, row) for row in rows]
+            values = [Complex.load(builder, row, lane, strip.width) for row in rows]
             if sign < 0:
                 values = dft(values, sign)
             for k in range(1, points if twiddled else 0):
-                twiddle = Complex.broadcast(builder, turns.at(builder.add(turn, number(k)), 2))
+                twiddle = Complex.broadcast(builder, turns.at(builder.add(turn, number(k)), 2), strip.width)
                 values[k] *= twiddle if sign < 0 else twiddle.conjugate()
             if sign > 0:
                 values = dft(values, sign)
             for value, row in zip(values, rows, strict=True):
-                value.store(row)
+                value.store(row, lane)
 
         for points in UNROLLED_RADICES:
             with (
@@ -54,7 +54,8 @@ def _butterflies(sign: int, twiddled: bool) -> Any:
                 cgutils.for_range(builder, stride if twiddled else number(1)) as loop,
             ):
                 turn = builder.add(first_turn, builder.mul(loop.index, number(points)))
-                butterfly(points, builder.add(block, loop.index), turn)
+                for lane in range(0, LANES, strip.width):
+                    butterfly(points, builder.add(block, loop.index), turn, lane)
 
     emit.__name__ = f"butterflies_{sign + 1}_{twiddled}"
     return primitive(types.none)(emit)

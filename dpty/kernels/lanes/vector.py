@@ -6,6 +6,7 @@ Loads and stores take a C-contiguous array and a flat index, and check no bounds
 from __future__ import annotations
 
 import inspect
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -42,6 +43,8 @@ class Memory:
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
         self.builder = builder
+        # Code that holds many vectors at once takes this many lanes at a time, or it would run out of registers.
+        self.width = LANES if "+avx512f" in context.codegen().magic_tuple()[2] else LANES // 2
         data = context.make_array(kind)(context, builder, value).data
         self.floats = builder.bitcast(data, ir.FloatType().as_pointer())
 
@@ -157,10 +160,11 @@ def prefetch(floats: Memory, first: Any) -> None:
 def transpose_block(source: Memory, first: Any, target: Memory, target_first: Any) -> None:
     """Transpose 16 consecutive complex vectors into 16 others."""
     read, write = source.at(first, 2 * LANES), target.at(target_first, 2 * LANES)
-    for part in (0, LANES):
-        rows = [Real.load(source.builder, read, 2 * LANES * row + part) for row in range(LANES)]
+    width, pitch = source.width, 2 * LANES
+    for top, left, part in itertools.product(range(0, LANES, width), range(0, LANES, width), (0, LANES)):
+        rows = [Real.load(source.builder, read, pitch * (top + row) + part + left, width) for row in range(width)]
         for row, column in enumerate(transposed(rows)):
-            column.store(write, 2 * LANES * row + part)
+            column.store(write, pitch * (left + row) + part + top)
 
 
 @primitive(REAL)
