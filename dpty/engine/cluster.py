@@ -26,6 +26,8 @@ from dpty.version import __version__
 LOOPBACK = "127.0.0.1"
 # Dask has workers hand freed memory back at once, and every temporary array then costs its page faults again.
 MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
+# Dask's logs for debugging hold the last 1,000 messages, and with them the arrays of runs that are long over.
+SHORT_LOGS = {"distributed.admin.low-level-log-length": 20}
 log = logging.getLogger("dpty")
 
 
@@ -72,7 +74,10 @@ def open_client(placement: Placement) -> Iterator[Any]:
     from distributed import Client
 
     if workers:
-        with _local_cluster(workers, placement) as cluster, Client(cluster, set_as_default=False) as client:
+        with ExitStack() as stack:
+            with dask.config.set(SHORT_LOGS):
+                cluster = stack.enter_context(_local_cluster(workers, placement))
+                client = stack.enter_context(Client(cluster, set_as_default=False))
             client.run(_leave_signals_to_the_client)
             if gpus:
                 from dpty.engine.gpus import bind_workers
