@@ -12,9 +12,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 
 LANES = 16
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore
+# Code that holds many vectors at once takes this many lanes at a time, or it would run out of registers.
+WIDTH = LANES if "+avx512f" in _FEATURES else LANES // 2
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
 PAIR = ir.ArrayType(VECTOR, 2)
 _FUSED = ("contract",)  # allows multiply-add, and no other change to the arithmetic
@@ -99,6 +102,10 @@ class Complex:
 
     def conjugate(self) -> Complex:
         return Complex(self.re, -self.im)
+
+    def over_unit(self, unit: Complex) -> Complex:
+        """This times the conjugate of `unit`, without an instruction to negate it."""
+        return Complex(self.re * unit.re + self.im * unit.im, self.im * unit.re - self.re * unit.im)
 
     def turned(self, numerator: int, denominator: int) -> Complex:
         """This times exp(2 pi i numerator / denominator); quarter turns cost nothing."""

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpty.kernels.lanes.emit import LANES
+from dpty.kernels.lanes.emit import LANES, WIDTH
 
-UNROLLED_RADICES = (8, 4, 2, 3, 5)
+# Eight points fill the registers of a processor without AVX-512, and cost it more than two passes do.
+UNROLLED_RADICES = (8, 4, 2, 3, 5) if WIDTH == LANES else (4, 2, 3, 5)
 
 
 class Axis(NamedTuple):
@@ -51,10 +52,7 @@ def plan_axis(size: int) -> Axis:
         turns += [np.exp(-2j * np.pi * twiddles), np.exp(-2j * np.pi * np.arange(radix) / radix)]
         passes.append((radix, stride, start, start + span))
         span, start = stride, start + span + radix
-    order = np.zeros(1, np.int64)
-    for radix in reversed(_radices(size)):
-        order = (np.arange(radix)[:, None] + radix * order).ravel()
-    bins = np.pad((order + size // 2) % size - size // 2, (0, padded(size) - size))
+    bins = np.pad((slot_order(size) + size // 2) % size - size // 2, (0, padded(size) - size))
     return Axis(
         size,
         np.array(passes, np.int64).reshape(-1, 4),
@@ -65,16 +63,30 @@ def plan_axis(size: int) -> Axis:
     )
 
 
-def _radices(size: int) -> list[int]:
-    twos = (size & -size).bit_length() - 1
-    eights, rest = divmod(twos, 3)
-    radices = [4, 4] + [8] * (eights - 1) if eights and rest == 1 else [2**rest] * (rest > 0) + [8] * eights
-    size >>= twos
-    for prime in range(3, size + 1, 2):
+def slot_order(size: int) -> np.ndarray:
+    """The frequency that the FFT leaves in each slot. It does not depend on the radices, so workers agree on it."""
+    order = np.zeros(1, np.int64)
+    for prime in reversed(_primes(size)):
+        order = (np.arange(prime)[:, None] + prime * order).ravel()
+    return order
+
+
+def _primes(size: int) -> list[int]:
+    """The factors, largest first."""
+    primes: list[int] = []
+    for prime in range(2, size + 1):
         while size % prime == 0:
-            radices.insert(0, prime)
+            primes.insert(0, prime)
             size //= prime
-    return radices
+    return primes
+
+
+def _radices(size: int) -> list[int]:
+    primes = _primes(size)
+    twos = primes.count(2)
+    eights = twos // 3 - (twos % 3 == 1 and twos > 1) if 8 in UNROLLED_RADICES else 0
+    fours, rest = divmod(twos - 3 * eights, 2)
+    return primes[: len(primes) - twos] + [2] * rest + [4] * fours + [8] * eights
 
 
 @lru_cache(maxsize=32)

@@ -11,8 +11,8 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from dpty.kernels.lanes.emit import LANES, Complex, dft
-from dpty.kernels.lanes.layout import UNROLLED_RADICES, Axis
+from dpty.kernels.lanes.emit import LANES, WIDTH, Complex, dft
+from dpty.kernels.lanes.layout import UNROLLED_RADICES, Axis, slot_order
 from dpty.kernels.lanes.vector import (
     Memory,
     compiled,
@@ -36,15 +36,16 @@ def _butterflies(sign: int, twiddled: bool) -> Any:
 
         def butterfly(points: int, first: Any, turn: Any, lane: int) -> None:
             rows = [strip.at(builder.add(first, builder.mul(stride, number(k))), 2 * LANES) for k in range(points)]
-            values = [Complex.load(builder, row, lane, strip.width) for row in rows]
+            slots = [rows[slot] for slot in np.argsort(slot_order(points))]
+            values = [Complex.load(builder, row, lane, WIDTH) for row in (rows if sign < 0 else slots)]
             if sign < 0:
                 values = dft(values, sign)
             for k in range(1, points if twiddled else 0):
-                twiddle = Complex.broadcast(builder, turns.at(builder.add(turn, number(k)), 2), strip.width)
-                values[k] *= twiddle if sign < 0 else twiddle.conjugate()
+                twiddle = Complex.broadcast(builder, turns.at(builder.add(turn, number(k)), 2), WIDTH)
+                values[k] = values[k] * twiddle if sign < 0 else values[k].over_unit(twiddle)
             if sign > 0:
                 values = dft(values, sign)
-            for value, row in zip(values, rows, strict=True):
+            for value, row in zip(values, slots if sign < 0 else rows, strict=True):
                 value.store(row, lane)
 
         for points in UNROLLED_RADICES:
@@ -54,7 +55,7 @@ def _butterflies(sign: int, twiddled: bool) -> Any:
                 cgutils.for_range(builder, stride if twiddled else number(1)) as loop,
             ):
                 turn = builder.add(first_turn, builder.mul(loop.index, number(points)))
-                for lane in range(0, LANES, strip.width):
+                for lane in range(0, LANES, WIDTH):
                     butterfly(points, builder.add(block, loop.index), turn, lane)
 
     emit.__name__ = f"butterflies_{sign + 1}_{twiddled}"

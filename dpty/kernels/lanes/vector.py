@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from dpty.kernels.lanes.emit import LANES, PAIR, VECTOR, Complex, Real, transposed
+from dpty.kernels.lanes.emit import LANES, PAIR, VECTOR, WIDTH, Complex, Real, transposed
 
 Vector = Any  # a real or a complex vector inside compiled code
 
@@ -43,8 +43,6 @@ class Memory:
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
         self.builder = builder
-        # Code that holds many vectors at once takes this many lanes at a time, or it would run out of registers.
-        self.width = LANES if "+avx512f" in context.codegen().magic_tuple()[2] else LANES // 2
         data = context.make_array(kind)(context, builder, value).data
         self.floats = builder.bitcast(data, ir.FloatType().as_pointer())
 
@@ -160,9 +158,9 @@ def prefetch(floats: Memory, first: Any) -> None:
 def transpose_block(source: Memory, first: Any, target: Memory, target_first: Any) -> None:
     """Transpose 16 consecutive complex vectors into 16 others."""
     read, write = source.at(first, 2 * LANES), target.at(target_first, 2 * LANES)
-    width, pitch = source.width, 2 * LANES
-    for top, left, part in itertools.product(range(0, LANES, width), range(0, LANES, width), (0, LANES)):
-        rows = [Real.load(source.builder, read, pitch * (top + row) + part + left, width) for row in range(width)]
+    pitch = 2 * LANES
+    for top, left, part in itertools.product(range(0, LANES, WIDTH), range(0, LANES, WIDTH), (0, LANES)):
+        rows = [Real.load(source.builder, read, pitch * (top + row) + part + left, WIDTH) for row in range(WIDTH)]
         for row, column in enumerate(transposed(rows)):
             column.store(write, pitch * (left + row) + part + top)
 
