@@ -6,6 +6,8 @@ import numpy as np
 
 from dpty.kernels.lanes.emit import LANES
 from dpty.kernels.lanes.vector import (
+    GENERAL,
+    PLAIN,
     Vector,
     compiled,
     dot,
@@ -35,10 +37,25 @@ def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarr
 
     Mode m of the strip starts at vector `first + m * (vectors in fields[0])`.
     """
-    frame = job.order[visit]
+    if len(fields) == 1 and job.step == AMPLITUDE and job.parameter == 0 and job.background.size == 0:
+        _compare(work, job, visit, number, fields, first, rows, PLAIN)
+    else:
+        _compare(work, job, visit, number, fields, first, rows, GENERAL)
+    if job.step == TANGENT:
+        _tangent(work, job, job.order[visit], number, fields, first, rows)
+    elif job.step != AMPLITUDE:
+        _split(work, job, job.order[visit], number, fields, first, rows)
+
+
+@inlined
+def _compare(
+    work: Workspace, job: Job, visit: int, number: int, fields: np.ndarray, first: int, rows: int, plain: bool
+) -> None:
+    """Add to the fit, and apply the amplitude rule if that is the job's."""
+    frame, background = job.order[visit], not plain and job.background.size > 0
     amplitude = job.amplitude[frame, number]
     upcoming = job.amplitude[job.order[min(visit + 1, len(job.order) - 1)], number]
-    modes, gap = len(fields), fields[0].size // (2 * LANES)
+    modes, gap = 1 if plain else len(fields), fields[0].size // (2 * LANES)
     scale, eps = real(work.scale), real(job.parameter)
     flux, offset = scale * scale * job.flux[frame], number * amplitude.size
     zero, one = real(0.0), real(1.0)
@@ -50,11 +67,11 @@ def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarr
         for mode in range(1, modes):
             brightness += power(load(fields, first + mode * gap + row))
         brightness *= flux
-        if job.background.size:
+        if background:
             brightness += load_real(job.background, offset + row * LANES)
         brightness = where_usable(wanted, brightness, zero)
         size, target = sqrt(brightness), maximum(wanted, zero)
-        if job.background.size:
+        if background:
             ratio = where_usable(wanted, target / maximum(size, TINY), one)
             store_real(job.ratio, offset + row * LANES, load_real(job.ratio, offset + row * LANES) + ratio)
         misfit += (size - target) * (size - target)
@@ -63,16 +80,12 @@ def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarr
         measured_x += target * target * lever
         modelled += brightness
         modelled_x += brightness * lever
-        if job.step == AMPLITUDE:
-            if job.parameter > 0:
+        if plain or job.step == AMPLITUDE:
+            if not plain and job.parameter > 0:
                 size, target = sqrt(brightness + eps), sqrt(target * target + eps)
             gain = where_usable(wanted, target / maximum(size, TINY) - one, zero) * (scale * scale)
             for mode in range(modes):
                 store(fields, first + mode * gap + row, load(fields, first + mode * gap + row) * gain)
-    if job.step == TANGENT:
-        _tangent(work, job, frame, number, fields, first, rows)
-    elif job.step != AMPLITUDE:
-        _split(work, job, frame, number, fields, first, rows)
     lever = load_real(work.y.frequency, number * LANES) if work.far else zero
     fit = job.fit[visit]
     fit[0] += total(misfit)

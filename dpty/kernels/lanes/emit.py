@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, config
 
 LANES = 16
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # Code that holds many vectors at once takes this many lanes at a time, or it would run out of registers.
 WIDTH = LANES if "+avx512f" in _FEATURES else LANES // 2
 VECTOR = ir.VectorType(ir.FloatType(), LANES)

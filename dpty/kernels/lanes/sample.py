@@ -6,6 +6,8 @@ import numpy as np
 
 from dpty.kernels.lanes.emit import LANES
 from dpty.kernels.lanes.vector import (
+    GENERAL,
+    PLAIN,
     compiled,
     conj,
     from_parts,
@@ -41,8 +43,16 @@ def illuminate(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: 
 
     Raises the slice's work.peaks to the strip's.
     """
+    if len(beam) == 1:
+        _illuminate(work, job, beam, depth, number, first, PLAIN)
+    else:
+        _illuminate(work, job, beam, depth, number, first, GENERAL)
+
+
+@inlined
+def _illuminate(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int, first: int, plain: bool) -> None:
     obj, strips, width = job.object, work.strips, job.object.shape[2]
-    modes, rows, gap = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2]
+    modes, rows, gap = 1 if plain else len(beam), beam.shape[2], beam.shape[1] * beam.shape[2]
     beam_peak = window_peak = real(0.0)
     for row in range(work.y.size):
         pixel = first + row * width
@@ -68,11 +78,21 @@ def update(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int,
 
     With shifts, or behind another slice, conj(window) times the correction is left in work.strips.
     """
+    if len(beam) == 1 and job.sequential:
+        _update(work, job, beam, depth, number, first, weight, PLAIN)
+    else:
+        _update(work, job, beam, depth, number, first, weight, GENERAL)
+
+
+@inlined
+def _update(
+    work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int, first: int, weight: float, plain: bool
+) -> None:
     obj, target, illumination, strips = job.object, job.object_target, job.illumination, work.strips
-    modes, rows, gap, width = len(beam), beam.shape[2], beam.shape[1] * beam.shape[2], obj.shape[2]
+    modes, rows, gap, width = 1 if plain else len(beam), beam.shape[2], beam.shape[1] * beam.shape[2], obj.shape[2]
     passed_on, sequential, for_probe = (
         len(job.shift) > 0 or depth > 0,
-        job.sequential,
+        plain or job.sequential,
         job.probe_step > 0 and depth == 0,
     )
     share, floor, slope = real(weight), real(job.alpha * work.peaks[depth, 0] + TINY), real(1 - job.alpha)

@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -21,8 +22,10 @@ Vector = Any  # a real or a complex vector inside compiled code
 
 # Compiled code allocates nothing, so it can do without reference counts.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-compiled = njit(no_cpython_wrapper=True, **OPTIONS)
+compiled = njit(no_cpython_wrapper=True, forceinline=False, **OPTIONS)
 inlined = njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+# An inlined loop that is called with each of these is compiled twice, and for the default solver without its branches.
+PLAIN, GENERAL = np.True_, np.False_
 
 
 class VectorType(types.Type):
