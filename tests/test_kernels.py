@@ -68,7 +68,7 @@ def test_sweeps_agree(shape, near, shifted, modes):
 @pytest.mark.parametrize(("shifted", "modes"), [(False, 1), (True, 2)])
 def test_back_projections_agree(rule, shape, near, shifted, modes):
     frames, obj, probe, order = problem(shape, near, shifted, modes)
-    weight = np.linspace(0.5, 2, len(order))
+    weight = np.linspace(-0.5, 1.5, len(order)).clip(0)
     states = dict.fromkeys(frames)
     for step in [rule, rule] + [Rule(Step.RECALL), Rule(Step.TANGENT)] * (rule.step != Step.AMPLITUDE):
         fast, plain = (k.back_project(frames[k], obj, probe, order, weight, step, states[k], True) for k in frames)

@@ -9,6 +9,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,7 @@ class ThreadRunner(Runner):
 
     def __init__(self, threads: int, memory_limit: float | None = None, scratch: str | None = None) -> None:
         super().__init__(Budget(memory_limit, 1, threads))
-        self.pool = ThreadPoolExecutor(threads, thread_name_prefix="dpty")
+        self.pool, self.closed = _pool(threads), False
         self.scratch = scratch or dask.config.get("temporary-directory", None)
         self.shelf: tempfile.TemporaryDirectory[str] | None = None
 
@@ -91,7 +92,7 @@ class ThreadRunner(Runner):
     def make_room(self, plan: Plan) -> str | None:
         if plan.threads < self.slots:
             self.pool.shutdown()
-            self.pool = ThreadPoolExecutor(plan.threads, thread_name_prefix="dpty")
+            self.pool = _pool(plan.threads)
             self.budget = self.budget._replace(threads=plan.threads)
         if plan.shelved and self.shelf is None:
             if self.scratch:
@@ -100,9 +101,9 @@ class ThreadRunner(Runner):
         return self.shelf.name if self.shelf and plan.shelved else None
 
     def close(self) -> None:
-        """What is still asked for, such as the result of a loop that was left early, runs in the caller's thread."""
+        """What is still asked for, such as the result of a loop that was left early, gets threads of its own."""
         self.pool.shutdown(cancel_futures=True)
-        self.budget = self.budget._replace(threads=1)
+        self.closed = True
         if self.shelf:
             self.shelf.cleanup()
 
@@ -110,11 +111,19 @@ class ThreadRunner(Runner):
         return super().start(name, function) if self.slots == 1 else self.pool.submit(function).result
 
     def submit(self, graph: Graph, keys: list[Hashable], homes: dict[Hashable, float] | None = None) -> list[Handle]:
-        values = local.get_sync(graph, keys) if self.slots == 1 else threaded.get(graph, keys, pool=self.pool)
+        if self.slots == 1:
+            values = local.get_sync(graph, keys)
+        else:
+            with _pool(self.slots) if self.closed else nullcontext(self.pool) as pool:
+                values = threaded.get(graph, keys, pool=pool)
         return [DataNode(None, value) for value in values]
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
         return [handle.value for handle in handles]
+
+
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="dpty")
 
 
 def unique(name: str) -> str:

@@ -111,4 +111,5 @@ class Kernel(Protocol):
         """Sum the corrections that `rule` gives the frames in `order`, with object and probe held fixed.
 
         A rule that keeps a state must visit every frame once; a state of None starts it from the model.
+        A frame of weight 0 is only compared with the model, which may cost less.
         """

@@ -69,12 +69,12 @@ def _form_exit_wave(work: Workspace, job: Job, visit: int, probe: np.ndarray, co
 
 
 @stage
-def _correct_far_field(work: Workspace, job: Job, visit: int) -> None:
+def _correct_far_field(work: Workspace, job: Job, visit: int, returns: bool) -> None:
     for number in range(work.wave.shape[1]):
         for mode in range(len(work.wave)):
             transform(work.wave[mode, number], work.x, FORWARD, work.spare)
         correct(work, job, visit, number, work.wave, number * work.wave.shape[2], work.x.size)
-        for mode in range(len(work.wave)):
+        for mode in range(len(work.wave) if returns else 0):
             transform(work.wave[mode, number], work.x, BACK, work.spare)
 
 
@@ -123,11 +123,13 @@ def _cached_loop() -> Callable[[Workspace, Job], int]:
             if shifted:
                 set_ramp(work, job.shift[frame, 0], job.shift[frame, 1])
             _form_exit_wave(work, job, visit, beam, corner)
+            returns = job.weight[visit] != 0 or job.locate
             if work.far:
-                _correct_far_field(work, job, visit)
+                _correct_far_field(work, job, visit, returns)
             else:
                 _correct_near_field(work, job, visit)
-            _share_out(work, job, visit, beam, corner)
+            if returns:
+                _share_out(work, job, visit, beam, corner)
         return digest
 
     return cached(visit_frames, **OPTIONS)
