@@ -18,7 +18,6 @@ from dpty.kernels.lanes.vector import (
     compiled,
     conj,
     from_parts,
-    inlined,
     load,
     primitive,
     repeat,
@@ -119,19 +118,14 @@ def transform(strip: np.ndarray, axis: Axis, back: bool, spare: np.ndarray) -> N
 
 
 @compiled
-def _transpose(source: np.ndarray, first: int, target: np.ndarray, target_first: int) -> None:
-    transpose_block(source, first, target, target_first)
-
-
-@inlined
 def spread(strip: np.ndarray, number: int, spectrum: np.ndarray) -> None:
     """Transpose image strip `number` (y, 32) into its place in `spectrum` (strip of y, x, 32)."""
     for block in range(len(spectrum)):
-        _transpose(strip, block * LANES, spectrum[block], number * LANES)
+        transpose_block(strip, block * LANES, spectrum, block * spectrum.shape[1] + number * LANES)
 
 
-@inlined
+@compiled
 def gather(strip: np.ndarray, number: int, spectrum: np.ndarray) -> None:
     """The inverse of `spread`."""
     for block in range(len(spectrum)):
-        _transpose(spectrum[block], number * LANES, strip, block * LANES)
+        transpose_block(spectrum, block * spectrum.shape[1] + number * LANES, strip, block * LANES)
