@@ -73,7 +73,8 @@ def phase_factor(grid: Grid, phase: np.ndarray, origin: np.ndarray, shape: tuple
     """exp(i phase) on the pixels of a patch."""
     phase = on_pixels(grid, phase, origin, shape)
     factor = np.empty(shape, np.complex64)
-    factor.real, factor.imag = np.cos(phase), np.sin(phase, out=phase)
+    np.cos(phase, out=factor.real)
+    np.sin(phase, out=factor.imag)
     return factor
 
 
