@@ -7,6 +7,7 @@ from dpty.errors import DataWarning, InputError, Interrupted, RunError
 from dpty.version import __version__
 
 if TYPE_CHECKING:
+    from dpty import metrics, operators
     from dpty.api.export import export
     from dpty.api.matrices.measurements import measurements_from_arrays
     from dpty.api.opening import open, save
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from dpty.api.traces.simulation import simulate_trace
     from dpty.api.watching import watch
     from dpty.plots import plot
-    from dpty.reports.report import report
+    from dpty.reports.report import report, verdict
 
 __all__ = [
     "DataWarning",
@@ -29,8 +30,10 @@ __all__ = [
     "export",
     "iterate",
     "measurements_from_arrays",
+    "metrics",
     "object_error",
     "open",
+    "operators",
     "plot",
     "reconstruct",
     "report",
@@ -40,6 +43,7 @@ __all__ = [
     "simulate_scan",
     "simulate_trace",
     "trace_from_arrays",
+    "verdict",
     "watch",
 ]
 
@@ -57,6 +61,7 @@ _HOMES = {
     "watch": "api.watching",
     "plot": "plots",
     "report": "reports.report",
+    "verdict": "reports.report",
     "save": "api.opening",
     "scan_from_arrays": "api.scans.geometry",
     "simulate_scan": "api.scans.simulation",
@@ -64,6 +69,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("metrics", "operators"):
+        return import_module(f"dpty.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'dpty' has no attribute {name!r}")
     return getattr(import_module(f"dpty.{_HOMES[name]}"), name)

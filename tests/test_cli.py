@@ -105,6 +105,12 @@ def test_bad_files_are_refused(cli, truth):
         (["--method", "rpi"], "Did you mean 'rpie'"),
         (["--tiles", "999"], "Lower --tiles"),
         (["--focus-distance", "1mm"], "--near-field"),
+        (["--turn", "5"], "like 5deg"),
+        (["--rotation", "-3"], "like -3deg"),
+        (["--slices", "2", "--thickness", "12"], "like 12um"),
+        (["--time-step", "10"], "like 5fs"),
+        (["--zero-delay", "20"], "like 5fs"),
+        (["--energy", "300keV", "--convergence-angle", "21mrad"], "--voltage"),
         (["--config", "typo.toml"], "Did you mean 'epochs'"),
         (["--config", "code.yaml"], "Cannot read the config"),
     ],
@@ -115,6 +121,31 @@ def test_bad_options_are_refused(cli, truth, options, message):
     assert (
         message in cli("reconstruct", model.write_cxi("scan.cxi", truth), "-o", "out.zarr", *options, status=2).stderr
     )
+
+
+def test_a_result_never_replaces_data(cli, truth):
+    cli("import", model.write_cxi("scan.cxi", truth), "scan.zarr")
+    cli("reconstruct", "scan.zarr", "-o", "out.zarr", "--epochs", 1)
+    for words in (["reconstruct", "scan.cxi", "-o", "scan.zarr"], ["export", "out.zarr", "scan.cxi"]):
+        assert "holds data" in cli(*words, "--overwrite", status=2).stderr
+    with pytest.raises(dpty.InputError, match="holds data"):
+        dpty.save(dpty.open("out.zarr"), "scan.zarr", overwrite=True)
+    for name in ("scan.cxi", "scan.zarr"):
+        assert np.array_equal(dpty.open(name).intensity, truth.frames)
+    for _ in range(2):
+        cli("export", "out.zarr", "image.cxi", "--overwrite")
+
+
+def test_a_script_with_workers_is_told_of_the_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text("import dpty\ndpty.reconstruct(dpty.simulate_scan(side=6, size=32), workers=1)")
+    said = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120).stderr
+    assert "__main__" in said.splitlines()[-1]
+    assert said.count("Traceback") == 1
+
+
+def test_every_public_name_is_there_after_import():
+    subprocess.run([sys.executable, "-c", "import dpty; [getattr(dpty, name) for name in dpty.__all__]"], check=True)
 
 
 def test_help_loads_no_heavy_library():

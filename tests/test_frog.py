@@ -277,3 +277,15 @@ def test_measured_traces(shared, name, low, high):
     assert np.ptp(widths) < 0.03 * widths.mean()
     if name.endswith("12H"):
         assert float(results[0].spectral_width) == pytest.approx(5.46e-9, rel=0.03)
+
+
+def test_a_grid_must_hold_the_signal():
+    trace = dpty.simulate_trace(noise=0)
+    for options in ({"time_step": "200fs"}, {"time_step": "0.1fs", "grid": 32}):
+        with pytest.raises(dpty.InputError, match="holds only"):
+            dpty.reconstruct(trace, **options)
+    with pytest.raises(dpty.InputError, match="--zero-delay"):
+        dpty.reconstruct(trace, zero_delay="20ps")
+    with pytest.warns(dpty.DataWarning, match="grid cuts off"):
+        result = dpty.reconstruct(trace, time_step="15fs", grid=32, epochs=2)
+    assert any("grid cuts off" in reason for reason in dpty.verdict(result).reasons)

@@ -223,3 +223,9 @@ def test_metrics():
     assert metrics.aligned_error(truth, 1.1j * truth) == pytest.approx(0.1)
     assert metrics.relative_residual([4.0], [9.0]) == pytest.approx(1 / 2)
     assert metrics.noise_to_signal([4.0], [9.0]) == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("name", dpty.metrics.__all__)
+def test_metrics_do_not_broadcast(name):
+    with pytest.raises(dpty.InputError, match="same shape"):
+        getattr(dpty.metrics, name)(np.ones(4), np.ones((4, 1)))

@@ -10,11 +10,12 @@ import pytest
 from PIL import Image
 
 import dpty
+from dpty import verdict
 from dpty.api.scans.evidence import scan_evidence
 from dpty.metrics import relative_residual
 from dpty.plots import thumbnail
 from dpty.ptycho.noise import yardsticks
-from dpty.reports.verdict import NO_DOUBTS, verdict
+from dpty.reports.verdict import NO_DOUBTS
 
 pytestmark = pytest.mark.filterwarnings("ignore::dpty.DataWarning")
 STORES = Path(__file__).parent / "stores" / "v1"

@@ -10,6 +10,7 @@ import xarray as xr
 
 from dpty.api.opening import Location, load
 from dpty.errors import InputError
+from dpty.formats.scans.cxi_writer import holds_data
 from dpty.settings import Settings
 from dpty.store.destination import replacing
 from dpty.store.schema import SCAN, SCAN_RESULT, TRACE_RESULT
@@ -32,5 +33,7 @@ def export(result: Location | xr.Dataset, output: Location, *, overwrite: bool =
         raise InputError(f"A {kind} cannot be exported as {path.suffix or path.name!r}. {cure}")
     if str(path.resolve()) in dataset.encoding["files"]:
         raise InputError(f"The output {output} would replace the input. Choose another name.")
+    if kind != SCAN and holds_data(path):
+        raise InputError(f"{path} holds data, which a result never replaces. Choose another output.")
     with replacing(path, overwrite) as draft:
         resolve_name(f"dpty.formats.{writers[path.suffix.lower()]}")(dataset, draft)

@@ -78,7 +78,7 @@ def _load(source: Location | xr.Dataset, settings: Settings) -> xr.Dataset:
 def save(dataset: xr.Dataset, output: Location, *, overwrite: bool = False) -> None:
     """Write a scan or a result as a Zarr store, in bounded memory. The store appears whole or not at all."""
     problem = _posed_by(dataset)
-    with claim(output, overwrite, dataset.encoding.get("source")) as destination:
+    with claim(output, overwrite, dataset.encoding.get("source"), for_result=problem is None) as destination:
         if "source" in dataset.encoding and "source" not in dataset.attrs:
             dataset = dataset.assign_attrs(source=dataset.encoding["source"])
         destination.publish(dataset, problem.entries_per_chunk(dataset) if problem else None)

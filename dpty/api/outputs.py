@@ -126,7 +126,7 @@ def open_output(output: Location | None, source: Any, settings: Settings) -> Ite
     origin = (
         resolved(source) if isinstance(source, str | os.PathLike) else getattr(source, "encoding", {}).get("source")
     )
-    with claim(output, settings.overwrite or settings.resume, origin) as destination:
+    with claim(output, settings.overwrite or settings.resume, origin, for_result=True) as destination:
         yield StoredOutput(destination, settings)
 
 

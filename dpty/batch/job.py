@@ -25,7 +25,7 @@ from dpty.engine import interrupts
 from dpty.errors import CannotResume, InputError, RunError
 from dpty.plots import thumbnail
 from dpty.reports.report import report
-from dpty.reports.verdict import verdict
+from dpty.reports.verdict import judge
 from dpty.store.leases import exclusive
 from dpty.store.zarr_io import read_store
 
@@ -118,7 +118,7 @@ class Attempt:
         draft.replace(self.outbox.report(record.name))
         self.outbox.write(self.outbox.thumbnail(record.name), thumbnail(result))
         self._clear(record)
-        record.verdict, record.optics = verdict(result).level, probes.optics_of(result)
+        record.verdict, record.optics = judge(result).level, probes.optics_of(result)
         record.facts = json.loads(json.dumps(facts(result)), parse_constant=lambda _: None)  # JSON has no NaN
         record.facts = {name: value for name, value in record.facts.items() if value is not None}
         record.state, record.cause, record.starts, record.failures = DONE, "", 0, 0

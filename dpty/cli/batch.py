@@ -53,8 +53,8 @@ batch.params = [parameter for parameter in batch.params if parameter.name != "re
 
 @click.command(cls=SectionedCommand)
 @click.argument("outbox")
-@click.option("--json", "form", flag_value="json", help="For programs: JSON, in SI units.")
-@click.option("--csv", "form", flag_value="csv", help="For spreadsheets: a row for each input, in SI units.")
+@click.option("--json", "form", flag_value="json", help="For programs: JSON. Units are SI, unless a key names another.")
+@click.option("--csv", "form", flag_value="csv", help="For spreadsheets: a row for each input, in the same units.")
 def status(outbox: str, form: str | None) -> None:
     """Tell what a batch has done, what has failed and what waits."""
     from dpty.batch.outbox import Outbox

@@ -125,7 +125,7 @@ def report(result: str, output: str, overwrite: bool | None) -> None:
 @with_options(*READING)
 @main.command()
 @click.argument("path")
-@click.option("--json", "as_json", is_flag=True, help="For programs: JSON, in SI units.")
+@click.option("--json", "as_json", is_flag=True, help="For programs: JSON. Units are SI, unless a key names another.")
 def info(path: str, as_json: bool, **options: Any) -> None:
     """Describe a data file, a store or a result."""
     from dpty.api.facts import facts, readable
@@ -152,7 +152,7 @@ def _conclude(result: xr.Dataset, output: str, overwrite: bool, **more: float) -
     from dpty.api.facts import facts, readable
     from dpty.plots import save_picture
     from dpty.reports.findings import GOOD
-    from dpty.reports.verdict import verdict
+    from dpty.reports.verdict import judge
 
     local = "://" not in output
     picture = local and save_picture(
@@ -161,5 +161,5 @@ def _conclude(result: xr.Dataset, output: str, overwrite: bool, **more: float) -
     unsaid = ("kind", "format_version", "source", "dpty_version", "warnings")
     found = {name: value for name, value in facts(result).items() if name not in unsaid}
     say_table(readable(found | more | {"result": output} | ({"picture": str(picture)} if picture else {})))
-    if (judged := verdict(result)).level != GOOD:
+    if (judged := judge(result)).level != GOOD:
         say(" ".join([f"{judged.headline}.", judged.reasons[0], *judged.advice[:3], "`dpty report` says more."]))

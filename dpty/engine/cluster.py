@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import multiprocessing
 import signal
 import sys
 import tempfile
@@ -19,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from dpty.engine.checkpoints import Checkpoints
 from dpty.engine.runners import Runner, ThreadRunner
-from dpty.errors import InputError, warn
+from dpty.errors import InputError, RunError, warn
 from dpty.settings.common import Placement
 from dpty.version import __version__
 
@@ -109,16 +110,25 @@ def _name_dashboard(client: Any, remark: str = "") -> None:
 def _local_cluster(workers: int, placement: Placement) -> Any:
     from distributed import LocalCluster
 
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        sys.exit(1)  # a worker that runs an unguarded script over again. The script's own process says so
     with dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in MALLOC.items()}):
-        return LocalCluster(
-            n_workers=workers,
-            threads_per_worker=placement.threads or (1 if placement.device == "gpu" else max(1, CPU_COUNT // workers)),
-            memory_limit=int(placement.memory_limit) if placement.memory_limit else "auto",
-            host=LOOPBACK,
-            dashboard_address=f"{LOOPBACK}:0",
-            worker_dashboard_address=f"{LOOPBACK}:0",
-            silence_logs=logging.CRITICAL,
-        )
+        try:
+            return LocalCluster(
+                n_workers=workers,
+                threads_per_worker=placement.threads
+                or (1 if placement.device == "gpu" else max(1, CPU_COUNT // workers)),
+                memory_limit=int(placement.memory_limit) if placement.memory_limit else "auto",
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                worker_dashboard_address=f"{LOOPBACK}:0",
+                silence_logs=logging.CRITICAL,
+            )
+        except RuntimeError as error:
+            raise RunError(
+                f"The workers did not start ({error}). Each imports the calling script, so put a script's work under "
+                '`if __name__ == "__main__":`, or use threads in place of workers.'
+            ) from None
 
 
 def _leave_signals_to_the_client(numbers: Iterable[int] = (signal.SIGINT, signal.SIGTERM)) -> None:

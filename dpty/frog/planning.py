@@ -40,6 +40,7 @@ class Plan:
     cut_delays: tuple[bool, bool]
     cut_colours: tuple[bool, bool] = (False, False)
     gate: np.ndarray | None = None  # (size,)
+    held: float = 1.0  # the share of the signal that lies on a grid of the user's choice
 
     @property
     def dark_rows(self) -> np.ndarray:
@@ -84,6 +85,8 @@ def make_plan(raw: np.ndarray, axes: Axes, geometry: Geometry, given: TraceSolvi
         )
     if any(cut) and geometry == SHG:
         zero = float(axes.delay[lit.sum(1).argmax()])
+    if given.zero_delay is not None and abs(given.zero_delay - zero) > np.ptp(axes.delay):
+        raise InputError(f"--zero-delay is far from the signal, which lies at {zero * 1e15:.4g} fs. Leave it out.")
     plan = replace(plan, zero=_zero(plan, zero, duration) if given.zero_delay is None else given.zero_delay)
     if not plan.resampled:
         return plan
@@ -91,7 +94,17 @@ def make_plan(raw: np.ndarray, axes: Axes, geometry: Geometry, given: TraceSolvi
     wings = mass * (lit > max(3e-4 * lit.max(), min(3 * noise, 0.5 * lit.max())))
     span, band = _extent(axes.delay - plan.zero, wings.sum(1)), _extent(axes.frequency - centre, wings.sum(0))
     size, step = _grid(span, band, given)
-    return replace(plan, size=size, step=step, centre=centre)
+    plan = replace(plan, size=size, step=step, centre=centre)
+    return replace(plan, held=_held(plan, wings)) if given.grid or given.time_step else plan
+
+
+def _held(plan: Plan, mass: np.ndarray) -> float:
+    delays = np.abs(plan.axes.delay - plan.zero) <= plan.size * plan.step / 2
+    colours = np.abs(plan.axes.frequency - plan.centre) <= 0.5 / plan.step
+    share = float(mass[np.ix_(delays, colours)].sum() / mass.sum())
+    if share < 0.5:
+        raise InputError(f"The grid holds only {share:.0%} of the signal. Leave out --grid and --time-step.")
+    return share
 
 
 def _own_step(axes: Axes) -> float | None:

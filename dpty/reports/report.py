@@ -1,4 +1,4 @@
-"""One page about one result."""
+"""The verdict on one result, and one page about it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dpty.errors import InputError
 from dpty.plots import picture
 from dpty.plots.encoding import png
 from dpty.reports import pages
-from dpty.reports.verdict import verdict
+from dpty.reports.verdict import Verdict, judge
 from dpty.settings import Settings
 from dpty.settings.base import flag
 from dpty.store.destination import replacing
@@ -33,11 +33,21 @@ def report(result: Location | xr.Dataset, output: Location, *, overwrite: bool =
     path = Path(os.fspath(output)).expanduser()
     if is_url(os.fspath(output)) or path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report is a local HTML file, and {output} is not. Choose a name such as report.html.")
+    dataset = _opened(result)
+    with replacing(path, overwrite) as draft:
+        draft.write_text(_page(dataset), encoding="utf-8")
+
+
+def verdict(result: Location | xr.Dataset) -> Verdict:
+    """Whether to trust a result: its `level` ("good", "check" or "poor"), `headline`, `reasons` and `advice`."""
+    return judge(_opened(result))
+
+
+def _opened(result: Location | xr.Dataset) -> xr.Dataset:
     dataset = load(result, Settings())
     if "residual" not in dataset:
         raise InputError(f"This is a {dataset.attrs['kind']}, not a result. Reconstruct it first.")
-    with replacing(path, overwrite) as draft:
-        draft.write_text(_page(dataset), encoding="utf-8")
+    return dataset
 
 
 def _page(result: xr.Dataset) -> str:
@@ -48,7 +58,7 @@ def _page(result: xr.Dataset) -> str:
         "report.html",
         name=PurePath(str(known)).name,
         kind=result.attrs["kind"],
-        verdict=verdict(result),
+        verdict=judge(result),
         pictures=_pictures(result),
         warnings=result.attrs.get("warnings", []),
         facts=readable({k: v for k, v in facts(result).items() if k not in ("kind", "format_version", "warnings")}),

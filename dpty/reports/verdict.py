@@ -46,7 +46,7 @@ class Verdict:
         return HEADLINES[self.level]
 
 
-def verdict(result: xr.Dataset) -> Verdict:
+def judge(result: xr.Dataset) -> Verdict:
     """The level is that of the gravest finding."""
     if np.isfinite(result.residual.values[-1]):
         found = [*JUDGES[kind_of(result)](result), *_judge_run(result)]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from dpty.errors import InputError
 from dpty.units import parse_quantity
@@ -15,6 +16,23 @@ from dpty.units import parse_quantity
 
 def quantity(dimension: str) -> BeforeValidator:
     return BeforeValidator(partial(parse_quantity, dimension=dimension))
+
+
+def within(low: float, high: float, unit: str, example: str) -> AfterValidator:
+    """Catches a unit that was left out."""
+
+    def check(value: float) -> float:
+        if not low <= value <= high:
+            raise ValueError(f"{value:g} {unit} is out of range; write it with its unit, like {example}")
+        return value
+
+    return AfterValidator(check)
+
+
+def _no_whole_radians(value: Any) -> Any:
+    if re.fullmatch(r"[-+]?[1-9]\d*", str(value).strip()):
+        raise ValueError(f"a bare {value} would be radians; write it with its unit, like {value}deg")
+    return value
 
 
 def pair(value: Any) -> Any:
@@ -33,6 +51,7 @@ SignedLength = Annotated[float, quantity("length")]
 Length = Annotated[float, Field(gt=0), quantity("length")]
 Lengths = Annotated[tuple[Length, Length], BeforeValidator(pair)]
 Energy = Annotated[float, Field(gt=0), quantity("energy")]
+Rotation = Annotated[float, quantity("angle"), BeforeValidator(_no_whole_radians), within(-6.3, 6.3, "rad", "85deg")]
 Count = Annotated[int, Field(gt=0)]
 Counts = Annotated[tuple[Count, Count], BeforeValidator(pair)]
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from dpty.settings.base import Count, Counts, Length, Options, option, pair, quantity
+from dpty.settings.base import Count, Counts, Length, Options, Rotation, option, pair, within
 
 
 def _stages(value: Any) -> Any:
@@ -47,12 +47,12 @@ class ScanModel(Options):
     orientation: Annotated[int, Field(ge=0, le=7)] | None = option(
         "Of the positions: 4 swaps y and x, 2 flips y, 1 flips x; add them. Default: found.", "N"
     )
-    turn: Annotated[float, quantity("angle")] | None = option(
-        "Then turn the positions from x towards y, as in 5deg.", "ANGLE"
-    )
+    turn: Rotation | None = option("Then turn the positions from x towards y, as in 5deg.", "ANGLE")
     find_rotation: bool | None = option("Search for that angle. Default: for electrons.")
     slices: Count | None = option("Of a thick sample. Default: 1.", "N")
-    thickness: Length | None = option("Of the sample; slices lie thickness / slices apart.", "LENGTH")
+    thickness: Annotated[Length, within(0, 0.5, "m", "12um")] | None = option(
+        "Of the sample; slices lie thickness / slices apart.", "LENGTH"
+    )
     phase_only: bool = option("The object's amplitude is 1.", default=False)
     amplitude_bounds: (
         Annotated[tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(gt=0)]], BeforeValidator(pair)] | None

@@ -13,29 +13,19 @@ from dpty.settings.base import (
     Length,
     Lengths,
     Options,
+    Rotation,
     SignedLength,
     flag,
     option,
     pair,
     quantity,
+    within,
 )
+from dpty.units import ELECTRON_VOLT
 
-
-def _within(low: float, high: float, unit: str, example: str) -> AfterValidator:
-    """Catches a unit that was left out."""
-
-    def check(value: float) -> float:
-        if not low <= value <= high:
-            raise ValueError(f"{value:g} {unit} is out of range; write it with its unit, like {example}")
-        return value
-
-    return AfterValidator(check)
-
-
-Voltage = Annotated[float, quantity("voltage"), _within(1001, 1e7, "V", "300kV")]
-BeamAngle = Annotated[float, quantity("angle"), _within(1e-9, 0.5, "rad", "20mrad")]
-PixelAngle = Annotated[float, quantity("angle"), _within(1e-12, 0.05, "rad", "0.8mrad")]
-Rotation = Annotated[float, quantity("angle"), _within(-6.2832, 6.2832, "rad", "85deg")]
+Voltage = Annotated[float, quantity("voltage"), within(1001, 1e7, "V", "300kV")]
+BeamAngle = Annotated[float, quantity("angle"), within(1e-9, 0.5, "rad", "20mrad")]
+PixelAngle = Annotated[float, quantity("angle"), within(1e-12, 0.05, "rad", "0.8mrad")]
 
 
 def _centre(value: Any) -> Any:
@@ -68,7 +58,7 @@ class ScanFrames(Options):
 class ScanGeometry(Options):
     """Scan geometry (adds to the file's, or replaces it)"""
 
-    energy: Annotated[Energy, _within(1e-21, 1e-12, "J", "8.8keV")] | None = option(
+    energy: Annotated[Energy, within(1e-21, 1e-12, "J", "8.8keV")] | None = option(
         "Photon energy, such as 8.8keV.", "ENERGY"
     )
     wavelength: Length | None = option("Wavelength, in place of the energy.", "LENGTH")
@@ -101,6 +91,16 @@ class ScanGeometry(Options):
             given = [flag(name) for name in rivals if getattr(self, name) is not None]
             if len(given) > 1:
                 raise ValueError(f"Give {given[0]} or {given[1]}, not both")
+        return self
+
+    @model_validator(mode="after")
+    def _electrons_have_a_voltage(self) -> Self:
+        wide = (self.convergence_angle or 0) > 5e-3 or max(self.angular_pixel or [0]) > 1e-4
+        if wide and (self.energy or 0) >= 3e4 * ELECTRON_VOLT:
+            raise ValueError(
+                "--energy is that of photons, and these angles are an electron microscope's. "
+                "Give --voltage for electrons, or --wavelength if they are photons"
+            )
         return self
 
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from dpty.settings.base import Count, Length, Options, SignedLength, option, quantity
+from dpty.settings.base import Count, Length, Options, SignedLength, option, quantity, within
 
-Time = Annotated[float, quantity("time")]
-Duration = Annotated[float, Field(gt=0), quantity("time")]
+Time = Annotated[float, quantity("time"), within(-1e-6, 1e-6, "s", "5fs")]
+Duration = Annotated[Time, Field(gt=0)]
 Frequency = Annotated[float, Field(gt=0), quantity("frequency")]
 GridSize = Annotated[int, Field(ge=16, le=8192)]
 GeometryName = Annotated[

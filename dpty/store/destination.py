@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ import xarray as xr
 from dpty.errors import InputError, RunError
 from dpty.store.leases import exclusive
 from dpty.store.locations import Location, file_system, is_store, is_url, remove_tree, resolved
+from dpty.store.schema import MATRIX, SCAN, TRACE
 from dpty.store.zarr_io import write_store
 
 OTHER_FORMATS = (".tif", ".tiff", ".png", ".cxi", ".h5", ".hdf5", ".npy", ".npz", ".mat", ".csv", ".html")
@@ -73,8 +75,16 @@ def is_unfinished(location: str) -> bool:
     return bool(files.exists(f"{path}.partial") and not files.exists(path))
 
 
+def _holds_data(destination: Destination) -> bool:
+    try:
+        kind = json.loads(destination.files.cat_file(f"{destination.path}/zarr.json"))["attributes"]["kind"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+    return kind in (SCAN, TRACE, MATRIX)
+
+
 @contextmanager
-def claim(output: Location, overwrite: bool, source: str | None = None) -> Iterator[Destination]:
+def claim(output: Location, overwrite: bool, source: str | None, for_result: bool) -> Iterator[Destination]:
     """Check an output before any work is spent, and hold it until the block ends."""
     location = resolved(output)
     if source and (PurePath(source).is_relative_to(location) or PurePath(location).is_relative_to(source)):
@@ -85,6 +95,8 @@ def claim(output: Location, overwrite: bool, source: str | None = None) -> Itera
     with exclusive(location):
         files, path = destination.files, destination.path
         if files.isfile(path) or (files.isdir(path) and files.ls(path)):
+            if for_result and _holds_data(destination):
+                raise InputError(f"{location} holds data, which a result never replaces. Choose another output.")
             if not overwrite:
                 raise InputError(f"{location} exists. Choose another output, or replace it with --overwrite.")
             if not is_store(location):

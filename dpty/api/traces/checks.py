@@ -16,6 +16,7 @@ from dpty.units import SPEED_OF_LIGHT
 
 MOST_ASYMMETRY = 0.15
 MOST_MISMATCH = 0.15  # between a measured spectrum and the trace
+LEAST_HELD = 0.99
 POOR_FIT = 0.015  # G error beyond the noise
 
 
@@ -25,6 +26,8 @@ def check_trace(plan: Plan, prepared: Prepared) -> dict[str, Any]:
         warn("The trace is cut off in delay: the signal reaches the end of the scan. Scan a wider range.")
     if any(plan.cut_colours):
         warn("The trace is cut off in wavelength: the signal reaches the edge of the spectrum. Record a wider range.")
+    if plan.held < LEAST_HELD:
+        warn(f"The grid cuts off {1 - plan.held:.0%} of the signal. Leave out --grid and --time-step.")
     if prepared.saturated:
         warn(f"The trace is saturated: {prepared.saturated} pixels were masked. --full-scale sets the level.")
     lopsided = asymmetry(prepared.trace) if plan.geometry == SHG else None

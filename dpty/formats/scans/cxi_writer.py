@@ -22,6 +22,15 @@ from dpty.version import __version__
 INVALID = 0x1
 
 
+def holds_data(path: Path) -> bool:
+    """True for an HDF5 file that is more than an image."""
+    try:
+        with h5py.File(path) as file:
+            return "entry_1/image_1" not in file or f"entry_1/{DETECTOR}data" in file
+    except OSError:
+        return False
+
+
 def write_scan(scan: xr.Dataset, path: Path) -> None:
     pixel, stack = scans.object_pixel(scan), stack_of(scan.intensity)
     if pixel is None or "wavelength" not in scan or "position" not in scan:

@@ -28,7 +28,8 @@ def assemble(found: Found, given: TraceAxes) -> xr.Dataset:
         colour = colour if listed is None else given_axis(listed, kind)
     if found.edges is None and (not (delay or given.delay_step) or not (colour or given.wavelength_step)):
         raise InputError(
-            f"The {found.format} gives no {'wavelengths' if delay or given.delay_step else 'delays'}. A trace needs "
+            f"No {'wavelengths' if delay or given.delay_step else 'delays'} come with the {found.format}. "
+            "A trace needs "
             "--delay-step or --delays, and --wavelength-step with --centre-wavelength, or --wavelengths."
         )
     if len(found.matrix.shape) == 1:
