@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 Array = Any  # a NumPy or CuPy array; the two share no base class
 
@@ -17,6 +18,12 @@ def array_namespace(array: Array) -> ModuleType:
     if cupy is not None and isinstance(array, getattr(cupy, "ndarray", ())):
         return cupy
     return np
+
+
+def fft_of(array: Array) -> ModuleType:
+    """Return the module whose FFTs take this array. On the host it is SciPy's, which is several times quicker."""
+    xp = array_namespace(array)
+    return fft if xp is np else xp.fft
 
 
 def to_host(array: Array) -> np.ndarray:

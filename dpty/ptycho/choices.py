@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dpty.ptycho.initialise.interface import Choice
+from dpty.ptycho.initialise.interface import SMOOTHNESS_PRIOR, Choice
 from dpty.ptycho.model.constraints import PURE_PHASE
 from dpty.ptycho.run import ScanRun
 from dpty.ptycho.solvers.auto import AutoState
@@ -47,6 +47,7 @@ def _inherited(run: ScanRun) -> list[Choice]:
         "modes": len(setup.parameters.probe) > 1,
         "probe variation": setup.parameters.probe_variation is not None,
         "pure phase": setup.constraints.amplitude_bounds == PURE_PHASE,
+        SMOOTHNESS_PRIOR: setup.constraints.smoothness is not None,
         "aperture": setup.constraints.aperture is not None,
     }
     inherited = []

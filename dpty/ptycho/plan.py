@@ -242,6 +242,7 @@ def _init_options(
         phase_only=settings.phase_only,
         limit_aperture=settings.limit_aperture,
         may_add_modes=settings.modes is None,
+        may_smooth=True,
         uses_pilot=uses_pilot,
         backend=backend,
     )
@@ -283,6 +284,7 @@ def _with_open_terms_limited(init: InitOptions, settings: Settings, methods: set
         phase_only=bool(init.phase_only),
         limit_aperture=bool(init.limit_aperture),
         may_add_modes=False,
+        may_smooth=False,
     )
     if may_decide and methods == {"rpie"}:
         return init

@@ -65,7 +65,7 @@ class ScanRun:
 
         for number in range(resumed_stage or 0, len(self.plan.stages)):
             options = self.plan.stages[number]
-            flat_start = number == 0 and self.start.object is None
+            flat_start = number == 0 and self.start.object is None and self.tiled.setup.object is None
             if options.rho == "auto":
                 if number != resumed_stage:
                     self.findings |= find_rho(self.tiled, options, self.estimate, flat_start)
@@ -144,6 +144,8 @@ def _with_asked_aperture(setup: Setup, plan: Plan) -> Setup:
 def first_estimate(tiled: TiledScan, start: Start) -> Estimate:
     """Return the setup's parameters with the first object: the user's, the coarse phase start, or a clear one."""
     plan, engine, shared = tiled.plan, tiled.engine, tiled.setup.parameters
+    if tiled.setup.object is not None:
+        start = Start(object=tiled.setup.object)
     if start.object is not None:
         makers = [start.tile_maker(tile, 1 / plan.boundary_value) for tile in tiled.tiles]
         return Estimate(shared, engine.make_locals(makers))
@@ -215,4 +217,5 @@ def _given_setup(probe: np.ndarray, survey: Survey, plan: Plan, start: Start) ->
         variation = start.probe_variation * np.float32(plan.boundary_value / np.sqrt(unit))
         # The variation belongs to the first mode as it was given, so the modes must stay as they are.
         parameters = replace(parameters, probe=given, probe_variation=variation)
-    return setup._replace(parameters=parameters)
+    smoothness = start.smoothness if plan.init.may_smooth else None
+    return setup._replace(parameters=parameters, constraints=replace(setup.constraints, smoothness=smoothness))

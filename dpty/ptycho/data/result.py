@@ -64,6 +64,8 @@ def result_dataset(source: xr.Dataset, run: ScanRun, image: Image) -> xr.Dataset
         "backend": option_name(run.backend),
     }
     attrs |= run.findings
+    if tiled.setup.constraints.smoothness:
+        attrs["smoothness"] = tiled.setup.constraints.smoothness._asdict()
     if image.choices:
         attrs["choices"] = [choice._asdict() for choice in image.choices]
     if image.inspection is not None:

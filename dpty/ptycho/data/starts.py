@@ -23,6 +23,7 @@ from dpty.ptycho.initialise.interface import Choice
 from dpty.ptycho.model import probes
 from dpty.ptycho.model.forward import ForwardModel
 from dpty.ptycho.model.interaction import Thin
+from dpty.ptycho.model.prior import Smoothness
 from dpty.settings import Settings
 
 
@@ -53,6 +54,7 @@ def start_from_result(result: xr.Dataset, scan: xr.Dataset, model: ForwardModel,
     """Return a start with all the parameters of a result of the same scan."""
     work = Conversion(result, scan, model).everything(settings.modes)
     variation, weight = _variation(work, settings.probe_variation)
+    prior = result.attrs.get("smoothness")  # its weights hold only for the same pixels
     return Start(
         probe=work.probe,
         object=work.object,
@@ -63,6 +65,7 @@ def start_from_result(result: xr.Dataset, scan: xr.Dataset, model: ForwardModel,
         variation_weight=weight,
         orientation=orientation_of(result),
         choices=tuple(Choice(one["term"], one["used"], one["reason"]) for one in result.attrs.get("choices", [])),
+        smoothness=Smoothness(**prior) if prior and work.object.shape == result.object.shape else None,
         refined="stated_position" in result,
     )
 

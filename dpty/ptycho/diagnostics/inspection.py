@@ -14,6 +14,7 @@ from dpty.ptycho.diagnostics.misfit import LARGE_ERROR, Misfit, measure_misfit, 
 from dpty.ptycho.model.detector_noise import DetectorNoise
 from dpty.ptycho.model.forward import ForwardModel
 from dpty.ptycho.model.parameters import Parameters, SharedParameters
+from dpty.ptycho.model.prior import with_damped_scattering
 from dpty.ptycho.run import ScanRun
 from dpty.ptycho.solvers.base import TileState
 
@@ -66,7 +67,8 @@ def inspect(run: ScanRun, state: State[TileState, Any], solution: Solution, fram
     measured = detector.intensities(scan.frames(chosen)())
 
     noise = noise_of_frames(measured, modelled, mean_frame, detector.count)
-    misfit = measure_misfit(measured, modelled, mean_frame, noise)
+    judged = with_damped_scattering(modelled, mean_frame, noise) if tiled.setup.constraints.smoothness else modelled
+    misfit = measure_misfit(measured, judged, mean_frame, noise)
     halves = None
     is_clearly_right = misfit.of_blank >= BRIGHT_MISFIT and misfit.unexplained <= CLEAR_SHARE
     is_clearly_wrong = misfit.unexplained > LARGE_ERROR

@@ -20,23 +20,29 @@ from scipy import ndimage
 from dpty.engine.runners import Runner
 from dpty.errors import Notice, warn
 from dpty.ptycho.data.loading import Scan
-from dpty.ptycho.initialise import model_choice
+from dpty.ptycho.initialise import model_choice, rotation
 from dpty.ptycho.initialise.by_trials.search import WIDER, search_start
 from dpty.ptycho.initialise.candidate import FROM_SEARCH, Candidate, known_probes, tidied
 from dpty.ptycho.initialise.frame_edges import distance_from_edge, rim_width
 from dpty.ptycho.initialise.from_data.estimate import estimate_geometry
 from dpty.ptycho.initialise.from_data.pupil import first_probe
-from dpty.ptycho.initialise.interface import Choice, InitOptions, Setup, setup_as_asked
-from dpty.ptycho.initialise.model_choice import LEAST_SIGMA, NOISE_MISFIT, NOISY_MISFIT
+from dpty.ptycho.initialise.interface import SMOOTHNESS_PRIOR, Choice, InitOptions, Setup, setup_as_asked
+from dpty.ptycho.initialise.model_choice import LEAST_SIGMA, NOISE_MISFIT
 from dpty.ptycho.initialise.orientation import Orientation
-from dpty.ptycho.initialise.pilot import Effort, Pilot, PilotFit, gain_over
+from dpty.ptycho.initialise.pilot import (
+    FIRST_EPOCHS,
+    FURTHER_EPOCHS,
+    FURTHER_NOISY_EPOCHS,
+    Effort,
+    Pilot,
+    PilotFit,
+    gain_over,
+)
 from dpty.ptycho.initialise.survey import Survey
 from dpty.ptycho.model import probes
 from dpty.ptycho.model.parameters import SharedParameters
+from dpty.ptycho.tiles import POSITION_MARGIN
 
-# Of maximum likelihood on the pilot. A bright, flawless scan reaches the noise in the first few, and needs no more.
-FIRST_EPOCHS = 5
-FURTHER_EPOCHS = 20
 # A start that leaves less than this share of the frames' variation unexplained is right, whatever else is amiss.
 SOLVED_SHARE = 0.1
 HOPELESS_SHARE = 0.25  # no model that leaves this much is right. Measured scans leave less than a quarter of it
@@ -52,7 +58,6 @@ CLIPPED_SHARE = 0.02
 FLOOR_WIDTH = 7  # pixels
 FLOOR_QUANTILE = 0.1
 FLOOR_SHARE = 0.01
-ANGLE_SPACING = np.radians(2)  # of the trials that refine a rotation: several times its error, and within the parabola
 
 FROM_DATA = "the frames"
 
@@ -72,8 +77,9 @@ def choose_setup(scan: Scan, survey: Survey, options: InitOptions, runner: Runne
         pilot = Pilot.load(scan, survey, options)
         fit = _fitted(pilot, survey, options, fit.start)
         pilot = pilot.with_noise_of(fit)
-    pilot, fit, terms = model_choice.choose_terms(pilot, fit, options, survey.mean_frame, runner)
+    pilot, fit, terms = model_choice.choose_terms(pilot, pilot.with_suitable_prior(fit), options, runner)
     fit, constraints = model_choice.choose_constraints(pilot, fit, options, survey.frame_sums, runner)
+    fit = pilot.with_suitable_prior(fit)
     if scan.geometry.measures_angles and not _explains(pilot, fit, HOPELESS_SHARE):
         message = (
             "No far-field model explains the frames, so the image may be wrong. "
@@ -90,6 +96,9 @@ def choose_setup(scan: Scan, survey: Survey, options: InitOptions, runner: Runne
         choices.append(Choice("masked edges", True, f"{reason} They were masked."))
     if background:
         choices.append(Choice("background", True, background))
+    if fit.constraints.smoothness:
+        reason = f"The frames vary by only {pilot.blank_misfit:.2g} times their noise, so the finest detail is damped."
+        constraints.append(Choice(SMOOTHNESS_PRIOR, True, reason))
     probe = tidied(fit.parameters.probe, scan.geometry, options)
     return Setup(
         parameters=SharedParameters(probe, fit.parameters.shared.background),
@@ -98,6 +107,7 @@ def choose_setup(scan: Scan, survey: Survey, options: InitOptions, runner: Runne
         constraints=replace(
             options.constraints,
             aperture=fit.constraints.aperture,
+            smoothness=fit.constraints.smoothness,
             amplitude_bounds=fit.constraints.amplitude_bounds or options.constraints.amplitude_bounds,
         ),
         noise=pilot.noise,
@@ -105,6 +115,7 @@ def choose_setup(scan: Scan, survey: Survey, options: InitOptions, runner: Runne
         pilot_residual=fit.residual,
         mostly_noise=pilot.is_mostly_noise,
         choices=(*choices, *terms, *constraints),
+        object=_whole_object(pilot, fit, scan) if np.array_equal(probe, fit.parameters.probe) else None,
     )
 
 
@@ -125,9 +136,13 @@ def _best_start(
             fit = _best(pilot, [fit, rival])
     if fit is not fits[0]:
         pilot = pilot.with_noise_of(fit)
-    # A focused beam's loss hardly depends on the angle, and its curl has given a better one than trials would.
-    if is_sure and options.orientation is None and fit.start.orientation.angle:
-        fit = _with_best_angle(pilot, fit, runner)
+    if options.orientation is not None or not options.find_rotation:
+        return pilot, fit
+    if is_sure and fit.start.orientation.angle:
+        return pilot, rotation.refined_by_trials(pilot, fit, runner)
+    # An electron microscope can scan at any angle, so one that is only near a right angle is no rarity there.
+    if not is_sure and scan.electrons and not fit.start.orientation.angle:
+        return pilot, rotation.refined_by_residuals(pilot, fit, scan)
     return pilot, fit
 
 
@@ -141,7 +156,7 @@ def _evident_background(pilot: Pilot, survey: Survey) -> str | None:
     # Where the frames are mostly noise, a rough object passes for a background, and fits just as well.
     mean_frame = survey.mean_frame
     floor = float(np.quantile(ndimage.uniform_filter(mean_frame, FLOOR_WIDTH), FLOOR_QUANTILE) / mean_frame.mean())
-    if pilot.training.model.geometry.measures_angles and floor > FLOOR_SHARE and pilot.misfit(None) < NOISY_MISFIT:
+    if pilot.training.model.geometry.measures_angles and floor > FLOOR_SHARE and pilot.is_noisy:
         return f"The dose is low, and {floor:.0%} of the counts lie evenly over the whole detector."
     return None
 
@@ -197,8 +212,9 @@ def _fitted(pilot: Pilot, survey: Survey, options: InitOptions, start: Candidate
     start = start._replace(probe=probes.with_modes(start.probe, options.modes))
     asked = setup_as_asked(start.probe, start.orientation, survey, options)
     fit = pilot.first_fit(start, asked.parameters.background, asked.fitting, FIRST_EPOCHS)
-    if pilot.with_noise_of(fit).misfit(fit) > NOISE_MISFIT or pilot.misfit(None) < NOISY_MISFIT:
-        fit = pilot.refit(fit, Effort(epochs=FURTHER_EPOCHS))
+    if pilot.with_noise_of(fit).misfit(fit) > NOISE_MISFIT or pilot.is_noisy:
+        epochs = FURTHER_NOISY_EPOCHS if pilot.is_mostly_noise else FURTHER_EPOCHS
+        fit = pilot.refit(pilot.with_suitable_prior(fit), Effort(epochs=epochs))
     return fit
 
 
@@ -217,29 +233,14 @@ def _best(pilot: Pilot, fits: list[PilotFit]) -> PilotFit:
     return best
 
 
-def _with_best_angle(pilot: Pilot, fit: PilotFit, runner: Runner) -> PilotFit:
-    """Return a fit at the rotation where a parabola through the losses of three trials is lowest."""
-    orientation = fit.start.orientation
-    angles = orientation.angle + ANGLE_SPACING * np.array([-1, 0, 1])
-    starts = [
-        Candidate(orientation._replace(angle=float(one)), fit.parameters.probe, fit.start.source) for one in angles
-    ]
-    refitted = partial(
-        pilot.first_fit, background=fit.parameters.shared.background, fitting=fit.fitting, epochs=FURTHER_EPOCHS
-    )
-    fits = runner.map("rotation", refitted, starts)
-    below, middle, above = losses = np.array([one.loss for one in fits])
-    curvature = below - 2 * middle + above
-    if not (np.isfinite(losses).all() and curvature > 0):
-        return fits[int(np.nanargmin(losses))]
-    angle = orientation.angle + ANGLE_SPACING * float(np.clip((below - above) / (2 * curvature), -1, 1))
-    nearest = fits[int(np.abs(angles - angle).argmin())]
-    return refitted(
-        nearest.start._replace(orientation=orientation._replace(angle=angle), probe=nearest.parameters.probe)
-    )
+def _whole_object(pilot: Pilot, fit: PilotFit, scan: Scan) -> np.ndarray | None:
+    """Return the fit's object if the run on the whole scan would only repeat its epochs, and otherwise None."""
+    if len(pilot.frames) < len(scan.position) or not pilot.is_mostly_noise or any(fit.fitting):
+        return None
+    return fit.parameters.object[POSITION_MARGIN:-POSITION_MARGIN, POSITION_MARGIN:-POSITION_MARGIN]
 
 
 def _explains(pilot: Pilot, fit: PilotFit, share: float) -> bool:
     """Return whether the fit has reached the noise, or leaves less than this `share` of the frames' variation."""
     misfit = pilot.misfit(fit)
-    return misfit <= NOISE_MISFIT or misfit - 1 < share * (pilot.misfit(None) - 1)
+    return misfit <= NOISE_MISFIT or misfit - 1 < share * (pilot.blank_misfit - 1)

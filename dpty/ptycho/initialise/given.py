@@ -12,6 +12,7 @@ from dpty.maths.projections import Array
 from dpty.ptycho.initialise.interface import Choice
 from dpty.ptycho.initialise.orientation import Orientation
 from dpty.ptycho.model.parameters import FrameParameters, TileParameters
+from dpty.ptycho.model.prior import Smoothness
 from dpty.ptycho.solvers.base import TileState
 from dpty.ptycho.tiles import Layout, Tile, lay_out, lay_out_in
 
@@ -29,6 +30,7 @@ class Start(NamedTuple):
     variation_weight: np.ndarray | None = None  # (frame, component)
     orientation: Orientation | None = None
     choices: tuple[Choice, ...] = ()  # that its run made
+    smoothness: Smoothness | None = None  # its prior
     refined: bool = False  # its positions were refined
     residuals: tuple[float, ...] = ()  # of its epochs, if this run continues it
     converged: bool = False  # this run continues it, and it had converged

@@ -19,6 +19,8 @@ from dpty.ptycho.solvers.base import Fitting
 DARK_QUANTILE = 0.2
 LEAST_BACKGROUND = 1e-3
 
+SMOOTHNESS_PRIOR = "smoothness prior"  # as a `Choice` names it
+
 
 class InitOptions(NamedTuple):
     """What the settings ask of the start. None leaves a choice to the data."""
@@ -37,6 +39,7 @@ class InitOptions(NamedTuple):
     phase_only: bool | None
     limit_aperture: bool | None
     may_add_modes: bool  # if the data support them
+    may_smooth: bool  # by the prior, if the frames are noisy
     uses_pilot: bool  # the start is that of `initialise.auto`, and not that of `initialise.by_trials`
     backend: str  # of the trials
 
@@ -50,7 +53,7 @@ class Choice(NamedTuple):
 
 
 class Setup(NamedTuple):
-    """What the start has settled, apart from the object."""
+    """What the start has settled."""
 
     parameters: SharedParameters
     orientation: Orientation
@@ -61,6 +64,7 @@ class Setup(NamedTuple):
     pilot_residual: float = 0.0  # 0 if there was no pilot
     mostly_noise: bool = False  # see `Pilot.is_mostly_noise`
     choices: tuple[Choice, ...] = ()
+    object: np.ndarray | None = None  # (y, x) of the whole scan, if the pilot has reached one that is worth keeping
 
 
 class PendingSetup(NamedTuple):

@@ -27,17 +27,17 @@ from dpty.ptycho.solvers.raster import find_lattice
 
 # A misfit below this many times the noise's leaves nothing worth modelling. A right model gives 0.8 to 1.05.
 NOISE_MISFIT = 1.1
+# Added terms follow some of the noise, so after them a real flaw can hide in a lower misfit. Below this, none can.
+FITTED_MISFIT = 0.95
 # A term must lower the held-out loss by this share, and by this many standard errors. One that gains less changes the
 # image by less than the noise does, and still costs time in every epoch.
 LEAST_GAIN = 0.015
 LEAST_SIGMA = 4.0
-# More modes nearly always gain a little, by blurring whatever else is amiss, and they are slow. So they must gain more.
+# More modes nearly always gain a little, by blurring whatever else is amiss, and they are slow. So they must gain more,
+# unless the misfit shows that nothing else is amiss.
 FURTHER_MODE_GAIN = 0.05
 # A constraint may raise the held-out loss by this many standard errors at most. A false one raises it by many more.
 MOST_CONSTRAINT_SIGMA = 1.0
-# A pure phase is tried where the frames vary by less than this many times their noise's variance. Above it, the image
-# is so little noisy that it could gain nothing visible.
-NOISY_MISFIT = 5.0
 MOST_SUM_VARIANCE = 1.5  # times that of shot noise, which a sample of 128 frames overestimates by 1.4 at most
 
 TERM_TRIAL = Effort(sweeps=8, epochs=12)  # new modes and far-off positions need the sweeps' large steps
@@ -48,6 +48,9 @@ SHAKING = SETTLING._replace(sweeps=SHAKING_EPOCHS)  # for a fit that has stalled
 REFIT_GAIN = 0.85  # a refit that has cut the misfit to less than this share of itself is repeated
 MOST_REFITS = 4
 MODES_AT_ONCE = 2  # a beam is incoherent along two axes
+# The least and the most power of a new mode, over the first one's. A weaker one would not grow to its right power in
+# a trial, and a misfit that suggests a stronger one has other causes.
+NEW_MODE_POWERS = (0.06, 0.15)
 MOST_MODES = 7  # each costs as much time as the first
 VARIATION_COMPONENTS = 3  # two tilts and the focus
 APERTURE_LEVEL = 0.1  # of the pupil's typical intensity: below any part of a lens, and above the probe's noise
@@ -62,10 +65,10 @@ class Outcome(NamedTuple):
 
 
 def choose_terms(
-    pilot: Pilot, fit: PilotFit, options: InitOptions, mean_frame: np.ndarray, runner: Runner
+    pilot: Pilot, fit: PilotFit, options: InitOptions, runner: Runner
 ) -> tuple[Pilot, PilotFit, list[Choice]]:
     """Return the pilot with its final estimate of the noise, its fit with the terms that help, and the reasons."""
-    open_terms = _open_terms(options, mean_frame)
+    open_terms = _open_terms(options, pilot)
     if not open_terms or pilot.misfit(fit) <= NOISE_MISFIT:
         return pilot, fit, []
     pilot, fit = _converged(pilot, fit)
@@ -73,26 +76,30 @@ def choose_terms(
         return pilot, fit, []
 
     choices: dict[str, Choice] = {}
-    while open_terms:
+    while trying := _worth_trying(open_terms, pilot.misfit(fit)):
         misfit = pilot.misfit(fit)
-        control, fits, gains = _try_each(pilot, fit, open_terms, TERM_TRIAL, runner)
-        helpful = [name for name, gain in gains.items() if _helps(name, gain, fit)]
+        control, fits, gains = _try_each(pilot, fit, trying, TERM_TRIAL, runner)
+        helpful = [name for name, gain in gains.items() if _helps(name, gain, fit, misfit)]
         best = max(helpful, key=lambda name: gains[name].share, default=None)
         for name, gain in gains.items():
             if name not in choices or not choices[name].used:
                 choices[name] = _chosen(name, gain, misfit) if name == best else _judged(name, gain, used=False)
+        waiting = [name for name in open_terms if name not in trying]
         if best is None:
-            return pilot, control, list(choices.values())
+            fit = control
+            open_terms = {name: open_terms[name] for name in waiting}
+            continue
 
-        fit = pilot.refit(fits[best], SETTLING)
         stays_open = False
-        if best == "modes":
-            fit, has_room = _without_idle_modes(pilot, fit)
+        if best == "modes":  # these need no settling, since the likelihood hardly moves them on
+            fit, has_room = _without_idle_modes(pilot, fits[best])
             # Each addition of modes gains less than half as much as the last.
             stays_open = has_room and gains[best].share > 2 * FURTHER_MODE_GAIN
+        else:
+            fit = pilot.refit(fits[best], SETTLING)
         # The worst flaw hides the others, so a term that showed any promise beside it is tried again.
         promising = [name for name, gain in gains.items() if gain.share > LEAST_GAIN / 2]
-        open_terms = {name: open_terms[name] for name in promising if name != best or stays_open}
+        open_terms = {name: open_terms[name] for name in (*promising, *waiting) if name != best or stays_open}
         pilot = pilot.with_noise_of(fit)
     return pilot, fit, list(choices.values())
 
@@ -101,17 +108,16 @@ def choose_constraints(
     pilot: Pilot, fit: PilotFit, options: InitOptions, frame_sums: np.ndarray, runner: Runner
 ) -> tuple[PilotFit, list[Choice]]:
     """Return the fit with the constraints that the user asked for and that the data allow, and the reasons."""
-    is_noisy = pilot.misfit(None) < NOISY_MISFIT
     on_lattice = not fit.fitting.positions and find_lattice(pilot.position) is not None
     aperture = aperture_of(fit.parameters.probe) if pilot.training.model.geometry.measures_angles else None
     changes: dict[str, Change] = {}
     if aperture is not None and options.limit_aperture:
         fit = _with_aperture(aperture, fit)
-    elif aperture is not None and options.limit_aperture is None and on_lattice:
+    elif aperture is not None and options.limit_aperture is None and on_lattice and not fit.constraints.smoothness:
         changes["aperture"] = partial(_with_aperture, aperture)
     # What absorbs may lie outside the pilot, and it shows in how the frames' sums vary.
     may_be_pure_phase = frame_sums.var() < MOST_SUM_VARIANCE * pilot.noise.gain * frame_sums.mean()
-    if options.phase_only is None and is_noisy and may_be_pure_phase:
+    if options.phase_only is None and pilot.is_noisy and may_be_pure_phase:
         changes["pure phase"] = _with_pure_phase
     if not changes:
         return fit, []
@@ -147,10 +153,20 @@ def _trial(pilot: Pilot, effort: Effort, fit: PilotFit) -> Outcome:
     return Outcome(fit, pilot.held_out_losses(fit))
 
 
-def _helps(term: str, gain: Gain, fit: PilotFit) -> bool:
-    """Return whether adding the term to `fit` has gained enough to be worth its time."""
+def _worth_trying(open_terms: dict[str, Change], misfit: float) -> dict[str, Change]:
+    """Return the terms for the next round of trials, which are none if the choice is complete."""
+    if misfit > NOISE_MISFIT:
+        return open_terms
+    # Near the noise, the modes that are still lacking are the likeliest cause, and they make all other trials slow.
+    if "modes" in open_terms:
+        return {"modes": open_terms["modes"]}
+    return open_terms if misfit > FITTED_MISFIT else {}
+
+
+def _helps(term: str, gain: Gain, fit: PilotFit, misfit: float) -> bool:
+    """Return whether adding the term to `fit`, which has this `misfit`, has gained enough to be worth its time."""
     has_modes = len(fit.parameters.probe) > 1
-    if term == "modes" and has_modes and gain.share < FURTHER_MODE_GAIN:
+    if term == "modes" and has_modes and misfit > NOISE_MISFIT and gain.share < FURTHER_MODE_GAIN:
         return False
     return gain.share > LEAST_GAIN and gain.sigma > LEAST_SIGMA
 
@@ -171,7 +187,7 @@ def _converged(pilot: Pilot, fit: PilotFit) -> tuple[Pilot, PilotFit]:
     return pilot, fit
 
 
-def _open_terms(options: InitOptions, mean_frame: np.ndarray) -> dict[str, Change]:
+def _open_terms(options: InitOptions, pilot: Pilot) -> dict[str, Change]:
     """Return, by name, the function that adds each term which the user has left to the data."""
     terms: dict[str, Change] = {}
     if options.fit_flux is None:
@@ -179,11 +195,11 @@ def _open_terms(options: InitOptions, mean_frame: np.ndarray) -> dict[str, Chang
     if options.refine_positions is None:
         terms["positions"] = partial(_fitting, positions=True)
     if options.fit_background is None:
-        terms["background"] = partial(_with_background, first_background(mean_frame))
+        terms["background"] = partial(_with_background, first_background(pilot.mean_frame))
     if options.probe_variation is None:
         terms["probe variation"] = partial(_fitting, variation=VARIATION_COMPONENTS)
     if options.may_add_modes:
-        terms["modes"] = _with_more_modes
+        terms["modes"] = partial(_with_more_modes, pilot)
     return terms
 
 
@@ -196,9 +212,13 @@ def _with_background(background: np.ndarray, fit: PilotFit) -> PilotFit:
     return _fitting(fit._replace(parameters=parameters), background=True)
 
 
-def _with_more_modes(fit: PilotFit) -> PilotFit:
+def _with_more_modes(pilot: Pilot, fit: PilotFit) -> PilotFit:
+    """Return the fit with new modes that are about as strong as its misfit suggests, since weak ones grow slowly."""
+    unexplained = max(pilot.misfit(fit) - 1, 0) / max(pilot.blank_misfit - 1, 1)
+    # Incoherent light of some share takes that share off the frames' contrast, and the misfit goes with its square.
+    share = float(np.clip(np.sqrt(unexplained) / MODES_AT_ONCE, *NEW_MODE_POWERS))
     probe = fit.parameters.probe
-    more = probes.with_modes(probe, len(probe) + MODES_AT_ONCE)
+    more = probes.with_modes(probe, len(probe) + MODES_AT_ONCE, share)
     power = float(probes.brightness(probe).sum())
     return fit._replace(parameters=fit.parameters.with_probe(probes.with_power(more, power)))
 

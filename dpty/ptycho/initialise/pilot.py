@@ -7,7 +7,7 @@ model that is nearer to the truth predicts held-out pixels better.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,16 +16,18 @@ import numpy as np
 from dpty.engine.solver import solve_alone
 from dpty.ptycho.backends.interface import UNUSABLE, Frames
 from dpty.ptycho.data.loading import Scan
+from dpty.ptycho.initialise import smoothness
 from dpty.ptycho.initialise.candidate import Candidate
 from dpty.ptycho.initialise.interface import InitOptions
 from dpty.ptycho.initialise.orientation import Orientation
 from dpty.ptycho.initialise.survey import Survey
 from dpty.ptycho.initialise.trials import FREE_PROBE, PATCH_FRAMES, TrialBudget, TrialScan, frames_around, load_patch
-from dpty.ptycho.model.constraints import Constraints
+from dpty.ptycho.model.constraints import PURE_PHASE, Constraints
 from dpty.ptycho.model.detector_noise import DetectorNoise, estimate_noise, inspected_frames, misfit_over_noise
 from dpty.ptycho.model.forward import ForwardModel
 from dpty.ptycho.model.noise import Poisson
 from dpty.ptycho.model.parameters import Parameters, SharedParameters
+from dpty.ptycho.model.prior import with_damped_scattering
 from dpty.ptycho.solvers.base import Fitting, TileState, clear_object, parameters_of, used_frames
 from dpty.ptycho.solvers.likelihood import LikelihoodSolver
 from dpty.ptycho.solvers.pie import PIESolver
@@ -36,12 +38,17 @@ PILOT_COUNTS = 2e7
 PILOT_PIXELS = 2**23
 # One pixel in this many is held out. More would weaken the fit, and fewer would make the judgement noisy.
 HELD_OUT_ONE_IN = 12
-MOSTLY_NOISE = 2.0  # the frames' variance over that of their noise
+# These two are the frames' variance over that of their noise.
+MOSTLY_NOISE = 2.0
+NOISY_MISFIT = 5.0  # above it, the image is so little noisy that no constraint or prior could gain anything visible
 
+# Of maximum likelihood. A bright, flawless scan reaches the noise in the first few, and needs no more.
+FIRST_EPOCHS = 5
+FURTHER_EPOCHS = 20
+FURTHER_NOISY_EPOCHS = 7  # frames that are mostly noise have told the probe all that they can by then
 NO_SWEEPS = TrialBudget(0, finds_vortices=True)
-FIRST_SWEEPS = TrialBudget(
-    None, replace(FREE_PROBE, sufficient_fall=0.22, annealing_epochs=0, most_epochs=40), finds_vortices=True
-)
+SWEEPS = replace(FREE_PROBE, annealing_epochs=0, hands_over=True)
+FIRST_SWEEPS = TrialBudget(None, replace(SWEEPS, sufficient_fall=0.22, most_epochs=40), finds_vortices=True)
 
 
 class Effort(NamedTuple):
@@ -72,10 +79,15 @@ class Gain(NamedTuple):
 class Pilot:
     training: TrialScan  # without the held-out pixels
     held_out: np.ndarray  # the packed amplitudes of those alone
+    frames: np.ndarray  # their numbers in the scan
     position: np.ndarray  # (frame, 2) as the file states them
     inspected: np.ndarray  # the numbers of a few frames
     measured: np.ndarray  # their intensities, as `Detector.intensities` gives them
+    mean_frame: np.ndarray  # (ky, kx) of the whole scan
     noise: DetectorNoise
+    may_smooth: bool  # see `InitOptions`
+    # Most fits are judged several times in a row, and modelling their frames takes as long as some epochs do.
+    _last_modelled: dict[Parameters, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def load(cls, scan: Scan, survey: Survey, options: InitOptions) -> Pilot:
@@ -96,10 +108,13 @@ class Pilot:
         return cls(
             training=replace(whole, data=replace(whole.data, frames=training)),
             held_out=np.where(lots == 0, amplitude, unusable),
+            frames=chosen,
             position=scan.position[chosen],
             inspected=inspected,
             measured=detector.intensities(raw[inspected]),
+            mean_frame=survey.mean_frame,
             noise=survey.noise,
+            may_smooth=options.may_smooth,
         )
 
     def first_fit(self, start: Candidate, background: np.ndarray | None, fitting: Fitting, epochs: int) -> PilotFit:
@@ -110,15 +125,20 @@ class Pilot:
         if trial.parameters is None:
             clear = Parameters(shared, clear_object(scan.model, scan.data))
             return PilotFit(start, clear, fitting, scan.constraints, math.inf)
-        swept = PilotFit(start, trial.parameters, fitting, scan.constraints, trial.residual)
-        return self.refit(swept, Effort(epochs=epochs))
+        constraints = scan.constraints
+        if self.may_smooth and self.is_noisy:
+            constraints = replace(
+                constraints, smoothness=smoothness.first_smoothness(scan.data, trial.parameters, self.noise)
+            )
+        swept = PilotFit(start, trial.parameters, fitting, constraints, trial.residual)
+        return self.refit(swept, Effort(epochs=epochs), flat_start=self.is_mostly_noise)
 
-    def refit(self, fit: PilotFit, effort: Effort) -> PilotFit:
-        """Go on from a fit, by sweeps and then by maximum likelihood."""
+    def refit(self, fit: PilotFit, effort: Effort, flat_start: bool = False) -> PilotFit:
+        """Go on from a fit, by sweeps and then by maximum likelihood. With `flat_start` it has no detail yet."""
         scan = self._scan(fit.start.orientation)
         parameters = fit.parameters
         if effort.sweeps and not self.is_mostly_noise:
-            tuning = replace(FREE_PROBE, annealing_epochs=0).for_low_dose(scan.detector.low_dose_step_scale)
+            tuning = SWEEPS.for_low_dose(scan.detector.low_dose_step_scale)
             pie = PIESolver(
                 model=scan.model,
                 epochs=effort.sweeps,
@@ -138,6 +158,7 @@ class Pilot:
             extent=scan.layout.extent,
             floor=self.noise.floor,
             fitting=fit.fitting,
+            flat_start=flat_start,
             most_epochs=effort.epochs,
         )
         local, shared = solve_alone(
@@ -151,6 +172,17 @@ class Pilot:
             loss=shared.losses[-1],
             unevenness=shared.unevenness,
         )
+
+    def with_suitable_prior(self, fit: PilotFit) -> PilotFit:
+        """Return the fit with the weight of its smoothness prior, if it has one, set by what it shows of the sample."""
+        if not fit.constraints.smoothness or not math.isfinite(fit.residual):
+            return fit
+        if not self.is_noisy:  # by a better estimate of the noise than the first
+            return fit._replace(constraints=replace(fit.constraints, smoothness=None))
+        absorbs = fit.constraints.amplitude_bounds != PURE_PHASE
+        data = self._scan(fit.start.orientation).data
+        prior = smoothness.smoothness_by_evidence(data, fit.parameters, self.noise, absorbs)
+        return fit._replace(constraints=replace(fit.constraints, smoothness=prior))
 
     def held_out_losses(self, fit: PilotFit) -> np.ndarray:
         """Return each frame's loss (frame,) on its held-out pixels: NaN for a frame that is left out of the fit."""
@@ -169,21 +201,48 @@ class Pilot:
             return self
         return replace(self, noise=estimate_noise(self.measured, self.modelled(fit), self.training.detector.count))
 
-    def misfit(self, fit: PilotFit | None) -> float:
-        """Return the fit's chi-square over that of the noise. With no fit, return that of the frames' mean."""
-        if fit is None:
-            known = np.maximum((~np.isnan(self.measured)).sum(0), 1)
-            modelled = np.broadcast_to(np.maximum(np.nansum(self.measured, 0) / known, 0), self.measured.shape)
-        elif math.isfinite(fit.residual):
-            modelled = self.modelled(fit)
-        else:
+    def misfit(self, fit: PilotFit) -> float:
+        """Return the fit's chi-square over that of the noise."""
+        if not math.isfinite(fit.residual):
             return math.inf
-        return float(np.median(misfit_over_noise(self.measured, modelled, self.noise)))
+        modelled = self.modelled(fit)
+        if fit.constraints.smoothness:
+            modelled = with_damped_scattering(modelled, self.mean_frame, self.noise)
+        return self._misfit_of(modelled)
 
     @cached_property
+    def blank_misfit(self) -> float:
+        """The `misfit` of the frames' mean, which shows how far they vary beyond their noise."""
+        known = np.maximum((~np.isnan(self.measured)).sum(0), 1)
+        mean_frame = np.maximum(np.nansum(self.measured, 0) / known, 0).astype(np.float32)
+        return self._misfit_of(np.broadcast_to(mean_frame, self.measured.shape))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether noise will show in the image."""
+        return self.blank_misfit < NOISY_MISFIT
+
+    @property
     def is_mostly_noise(self) -> bool:
         """Whether the frames differ less by the sample than by their noise. Sweeps then only spoil a start."""
-        return self.misfit(None) < MOSTLY_NOISE
+        return self.blank_misfit < MOSTLY_NOISE
+
+    def modelled(self, fit: PilotFit) -> np.ndarray:
+        """Return the fit's model of the inspected frames."""
+        frames = self._last_modelled.get(fit.parameters)
+        if frames is None:
+            frames = self.modelled_frames(fit, self.inspected)
+            self._last_modelled.clear()
+            self._last_modelled[fit.parameters] = frames
+        return frames
+
+    def modelled_frames(self, fit: PilotFit, only: np.ndarray) -> np.ndarray:
+        """Return the fit's model of the frames that have these numbers in the pilot."""
+        placement = self._scan(fit.start.orientation).data.frames.placement
+        return self.training.model.frames(fit.parameters, placement, only)
+
+    def _misfit_of(self, modelled: np.ndarray) -> float:
+        return float(np.median(misfit_over_noise(self.measured, modelled, self.noise)))
 
     @property
     def _likelihood_model(self) -> ForwardModel:
@@ -192,11 +251,6 @@ class Pilot:
     def _scan(self, orientation: Orientation) -> TrialScan:
         position = orientation.applied(self.position, self.training.model.geometry.pixel)
         return self.training.at(position, POSITION_MARGIN)
-
-    def modelled(self, fit: PilotFit) -> np.ndarray:
-        """Return the fit's model of the inspected frames."""
-        placement = self._scan(fit.start.orientation).data.frames.placement
-        return self.training.model.frames(fit.parameters, placement, self.inspected)
 
 
 def gain_over(losses: np.ndarray, reference: np.ndarray) -> Gain:

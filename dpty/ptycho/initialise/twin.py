@@ -25,6 +25,7 @@ MIN_UNBLURRED = 0.5  # of the absorption's norm; true absorption keeps about thi
 # Matter shifts the phase at least about as much as it absorbs. A fainter phase may be a mask's edges out of focus.
 MIN_PHASE_TO_ABSORPTION = 0.8
 MIN_SKEWNESS = 1.0  # atoms reach 1.5 to 2, and a porous solid reaches 0.9 with the wrong sign
+MIN_PEAK_SIGNIFICANCE = 4.5  # beyond a field without peaks. A lattice has few independent waves, and may reach only 5
 
 
 class TwinEvidence(NamedTuple):
@@ -101,7 +102,7 @@ def twin_evidence(obj: np.ndarray, illuminated: np.ndarray, radiation: str) -> T
     if all(refracts) and abs(correlation) >= MIN_CORRELATION and abs(correlation_sigma) >= MIN_SIGNIFICANCE:
         return TwinEvidence("right" if correlation > 0 else "twin", "absorption", *figures)
     contradicted = correlation_sigma * np.sign(skewness) < -MIN_SIGNIFICANCE / 2
-    peaked = abs(skewness) >= MIN_SKEWNESS and abs(skewness_sigma) >= MIN_SIGNIFICANCE
+    peaked = abs(skewness) >= MIN_SKEWNESS and abs(skewness_sigma) >= MIN_PEAK_SIGNIFICANCE
     if all(refracts) and peaked and radiation != "x-ray" and not contradicted:
         return TwinEvidence("right" if skewness > 0 else "twin", "peaks", *figures)
     return TwinEvidence("unknown", "none", *figures)

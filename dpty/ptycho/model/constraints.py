@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpty.ptycho.model.fourier import filtered
+from dpty.ptycho.model.prior import Smoothness
 
 # Of the iteration that smooths the object. The solver repeats it every round, so it need not converge in one.
 SMOOTHING_STEPS = 8
@@ -23,6 +24,7 @@ class Constraints:
     unknown_region: np.ndarray | None = None  # (2, 2) first and past-the-last pixel; outside them the object is 1
     amplitude_bounds: tuple[float, float] | None = None  # on the object
     total_variation: float = 0.0  # its weight
+    smoothness: Smoothness | None = None  # the `prior`, which only the likelihood follows
 
     def on_probe(self, probe: np.ndarray) -> np.ndarray:
         """Return the nearest probe (mode, y, x) that meets the constraints."""

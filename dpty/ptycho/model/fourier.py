@@ -7,7 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-from dpty.maths.arrays import Array, array_namespace
+from dpty.maths.arrays import Array, array_namespace, fft_of
 
 IMAGE_AXES = (-2, -1)
 
@@ -20,9 +20,9 @@ def frequencies(shape: tuple[int, ...], xp: ModuleType = np) -> tuple[Array, Arr
 
 def filtered(wave: Array, response: Array) -> Array:
     """Return `wave` with its spectrum multiplied by `response` (..., y, x), which is in FFT order."""
-    xp = array_namespace(wave)
-    spectrum = xp.fft.fftn(wave, axes=IMAGE_AXES)
-    return xp.fft.ifftn(spectrum * xp.asarray(response), axes=IMAGE_AXES)
+    fft = fft_of(wave)
+    spectrum = fft.fftn(wave, axes=IMAGE_AXES)
+    return fft.ifftn(spectrum * array_namespace(wave).asarray(response), axes=IMAGE_AXES)
 
 
 def fresnel_transfer(shape: tuple[int, int], pixel: np.ndarray, wavelength: float, distance: float) -> np.ndarray:
@@ -36,7 +36,9 @@ def shift_ramp(shape: tuple[int, int], shift: Array, xp: ModuleType) -> Array:
     """Return the responses exp(-2 pi i shift . k) (..., y, x), which move a wave by `shift` (..., 2) pixels."""
     ky, kx = frequencies(shape, xp)
     shift = xp.asarray(shift)[..., None, None]
-    return xp.exp(-2j * math.pi * (shift[..., 0, :, :] * ky + shift[..., 1, :, :] * kx)).astype(np.complex64)
+    along_y = xp.exp(-2j * math.pi * shift[..., 0, :, :] * ky).astype(np.complex64)
+    along_x = xp.exp(-2j * math.pi * shift[..., 1, :, :] * kx).astype(np.complex64)
+    return along_y * along_x
 
 
 def shift_gradient(wave: Array, correction: Array) -> Array:
@@ -45,8 +47,8 @@ def shift_gradient(wave: Array, correction: Array) -> Array:
     `correction` is minus the derivative of the loss by the conjugate of `wave`.
     """
     xp = array_namespace(wave)
-    wave_spectrum = xp.fft.fftn(wave, axes=IMAGE_AXES, norm="ortho")
-    correction_spectrum = xp.fft.fftn(correction, axes=IMAGE_AXES, norm="ortho")
+    wave_spectrum = fft_of(wave).fftn(wave, axes=IMAGE_AXES, norm="ortho")
+    correction_spectrum = fft_of(wave).fftn(correction, axes=IMAGE_AXES, norm="ortho")
     quadrature = xp.imag(xp.conj(correction_spectrum) * wave_spectrum)
     moments = [xp.sum(k * quadrature, axis=(0, 2, 3)) for k in frequencies(wave.shape, xp)]
     return -4 * math.pi * xp.stack(moments, axis=1)

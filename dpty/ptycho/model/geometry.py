@@ -14,7 +14,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from dpty.errors import InputError
-from dpty.maths.arrays import Array, array_namespace
+from dpty.maths.arrays import Array, array_namespace, fft_of
 from dpty.ptycho.model import probes
 from dpty.ptycho.model.fourier import IMAGE_AXES, filtered, fresnel_transfer, shift_gradient
 
@@ -131,10 +131,10 @@ class FarField(Geometry):
         return float(np.sqrt(np.prod(self.shape)))
 
     def propagate(self, wave: Array, ramp: Array | None = None) -> Array:
-        return array_namespace(wave).fft.fftn(wave, axes=IMAGE_AXES, norm="ortho")
+        return fft_of(wave).fftn(wave, axes=IMAGE_AXES, norm="ortho")
 
     def adjoint(self, field: Array, ramp: Array | None = None) -> Array:
-        return array_namespace(field).fft.ifftn(field, axes=IMAGE_AXES, norm="ortho")
+        return fft_of(field).ifftn(field, axes=IMAGE_AXES, norm="ortho")
 
     def position_gradient(self, field: Array, correction: Array) -> Array:
         return array_namespace(field).zeros((field.shape[1], 2))

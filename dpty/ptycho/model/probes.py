@@ -129,11 +129,14 @@ def orthogonal(probe: np.ndarray) -> np.ndarray:
     return (vectors.conj().T @ flat).reshape(probe.shape).astype(np.complex64)
 
 
-def with_modes(probe: np.ndarray, modes: int) -> np.ndarray:
-    """Return the strongest `modes` modes. Any that are lacking start as the first one times a low-order polynomial."""
+def with_modes(probe: np.ndarray, modes: int, share: float = NEW_MODE_POWER) -> np.ndarray:
+    """Return the strongest `modes` modes.
+
+    Any that are lacking start as the first one times a low-order polynomial, each with a `share` of its power.
+    """
     probe = orthogonal(probe)[:modes]
     lacking = modulated(probe, modes - 1)[len(probe) - 1 :]
-    power = NEW_MODE_POWER * brightness(probe[:1]).sum(dtype=float)
+    power = share * brightness(probe[:1]).sum(dtype=float)
     return orthogonal(np.concatenate([probe, *(with_power(one, power) for one in lacking)]))
 
 

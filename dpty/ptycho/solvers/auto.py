@@ -150,6 +150,7 @@ def auto(context: SolverContext) -> AutoSolver:
     tuning = replace(
         tuning.for_low_dose(context.low_dose_step_scale),
         annealing_epochs=0,
+        hands_over=True,
         tolerance=HANDOVER_TOLERANCE,
         sufficient_residual=HANDOVER_RESIDUAL * context.pilot_residual,
         most_epochs=MOST_SWEEPS if epochs is None else min(MOST_SWEEPS, (epochs + 1) // 2),

@@ -24,15 +24,19 @@ from dpty.ptycho.solvers.smooth_unknowns import SmoothUnknown, displacement_curv
 from dpty.ptycho.tiles import Tile
 
 MODELLED_FRAMES = 4  # of each tile. They show how the frames vary, which is needed only to within a factor of two
-DIM_OBJECT = 0.02  # of the most light on a pixel. Dimmer pixels move less, or the rim would fill with noise
+DIM_OBJECT = 0.03  # of the most light on a pixel. Dimmer pixels move less, or the rim would fill with noise
 DIM_PUPIL = 0.3  # the same for the probe's phase at the detector, which means little where the probe is dark
-# The share of their ideal length that steps of the aberrations get. Longer ones overshoot under a strong scatterer.
-ABERRATION_STEP = 0.25
+# The shares of their ideal length that steps of the probe get. Its pixels and its aberrations mend the same errors as
+# the object does, so whole steps of all three overshoot. Under a strong scatterer, the frames' contrast understates
+# how the loss curves along the aberrations: three times their share needs twice the epochs there.
+PROBE_STEP = 0.5
+ABERRATION_STEP = 0.08
 # Floors under curvatures that vanish while the object is flat or the weights are zero. Without them the first steps of
 # these unknowns would be far too long.
 LEAST_CONTRAST = 1e-3
 FLAT_CONTRAST = 0.1  # assumed while the object has no detail to tell it by
 LEAST_BACKGROUND_SHARE = 0.03
+LEAST_MODE_SHARE = 0.2
 LEAST_WEIGHT = 0.03
 FIRST_WEIGHT = 0.2
 
@@ -60,7 +64,7 @@ class Calibration:
 
     shared_unknowns: tuple[unknowns.SharedUnknown, ...]
     smooth_unknowns: tuple[SmoothUnknown, ...]
-    dim_light: float
+    dim_light: float  # what is added to the light, to give the curvature along a pixel of the object
     frame_power: float
     position_curvature: float
     weight_curvature: np.ndarray | None  # (component,)
@@ -126,7 +130,10 @@ def calibrate(
     contrast = FLAT_CONTRAST if flat_object else max(total.contrast / transmitted, LEAST_CONTRAST)
     found: list[unknowns.SharedUnknown] = []
     if not constraints.fixed_probe:
-        found.append(unknowns.ProbePixels(exposure**-0.5, constraints))
+        # A mode changes a pixel's amplitude only as far as it has a share in that pixel's light.
+        power = (np.abs(shared.probe) ** 2).sum((1, 2), keepdims=True)
+        mode_share = np.maximum(power / power.sum(), LEAST_MODE_SHARE)
+        found.append(unknowns.ProbePixels((exposure * mode_share / PROBE_STEP) ** -0.5, constraints))
     if not constraints.fixed_probe and constraints.support is None:  # aberrations would take the probe off its support
         pupil = probes.brightness(model.geometry.propagate(shared.probe))
         typical = np.vdot(pupil, pupil) / pupil.sum()
@@ -142,10 +149,12 @@ def calibrate(
         weight_curvature = transmission * (np.abs(shared.probe_variation) ** 2).sum((1, 2))
 
     frame_power = transmitted / total.frames
+    prior = constraints.smoothness
+    of_prior = (prior.weight + prior.amplitude_weight) * total.light / total.frames if prior else 0.0
     return Calibration(
         shared_unknowns=tuple(found),
         smooth_unknowns=tuple(scaled),
-        dim_light=DIM_OBJECT * max(total.peaks),
+        dim_light=DIM_OBJECT * max(total.peaks) + of_prior,
         frame_power=frame_power,
         position_curvature=total.displacement / total.frames,
         weight_curvature=weight_curvature,

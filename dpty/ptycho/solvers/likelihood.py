@@ -8,6 +8,8 @@ do not depend on the tiling, apart from their preconditioner. There are three ki
 - EVALUATE, which is one epoch: every tile takes a trial step, and finds the loss and its gradient there. If the loss
   fell, the step stands. If not, a shorter one is tried.
 - TURN: the tiles' inner products give the next direction, by `dpty.maths.quasi_newton`. It reads no frames.
+
+Where the constraints hold a smoothness `prior`, its penalty is part of the loss.
 """
 
 from __future__ import annotations
@@ -21,9 +23,11 @@ from dpty.engine.solver import Halos, Status, Stepped
 from dpty.maths import quasi_newton
 from dpty.maths.quasi_newton import Products, Vector
 from dpty.maths.stopping import stagnant
+from dpty.ptycho.backends.interface import Gradient
 from dpty.ptycho.data.loading import TileData
 from dpty.ptycho.model import probes
 from dpty.ptycho.model.parameters import Parameters, SharedParameters
+from dpty.ptycho.model.prior import inner_ownership, smoothness_penalty
 from dpty.ptycho.solvers import coarse, refinement
 from dpty.ptycho.solvers.base import (
     EXACT_RESIDUAL,
@@ -39,6 +43,7 @@ from dpty.ptycho.solvers.base import (
 from dpty.ptycho.solvers.calibration import TileCalibration, calibrate, calibrate_tile, tile_unknowns
 from dpty.ptycho.solvers.likelihood_state import (
     FIRST_RECALIBRATION,
+    FLAT_EPOCHS,
     GAIN_EPOCHS,
     RECALIBRATION_EVERY,
     Evaluation,
@@ -50,9 +55,11 @@ from dpty.ptycho.solvers.likelihood_state import (
 )
 from dpty.ptycho.solvers.nodes import Blocks
 from dpty.ptycho.solvers.relocation import with_lost_frames_found
+from dpty.ptycho.solvers.shift_classes import in_shift_classes
 from dpty.ptycho.solvers.smooth_unknowns import SmoothPhase, SmoothUnknown, Warp
 from dpty.ptycho.tiles import halos_of, summed
 
+NOISY_DIVISIONS = 4  # of a pixel, to which positions are rounded under a firm prior
 SCREENING_EVERY = 6  # epochs, in which the object recovers from an outlier that was left out
 
 
@@ -133,7 +140,9 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
             light, holders = summed(tile, halos, local.light, np.ones_like(local.light))
             slices = self.model.interaction.slices
             found = tile_unknowns(shared.calibration, tile, light, slices, self.fitting, self.constraints)
-            return LikelihoodTileState(local.parameters, found, 1 / holders if halos else None)
+            ownership = 1 / holders if halos else None
+            of_prior = None if ownership is None or not self.constraints.smoothness else inner_ownership(ownership)
+            return LikelihoodTileState(local.parameters, found, ownership, of_prior)
         if shared.ended == Round.TURN:
             assert local.memory is not None and shared.weights is not None
             return replace(local, memory=local.memory.turned(shared.weights))
@@ -160,10 +169,7 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
             for smooth, values in zip(shared.smooth, shared.trial_fields, strict=True):
                 trial = smooth.moved(tile, trial, smooth.field.on_pixels(values, tile.origin, tile.shape))
 
-        order = np.flatnonzero(used_frames(data, trial))
-        correction, loss, misfit = data.backend.gradient(
-            self.model, data.frames, Parameters(shared.trial, trial), order, locate=self.fitting.positions
-        )
+        order, (correction, loss, misfit), penalty = self._gradient(data, local, Parameters(shared.trial, trial))
 
         downhill = Vector(tuple(unknown.downhill(trial, correction.tile) for unknown in local.unknowns))
         of_shared = (
@@ -176,6 +182,7 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
         summary = Evaluation(
             frames=len(order),
             loss=float(loss.sum()),
+            penalty=penalty,
             squared_losses=float(loss @ loss),
             misfit=float(misfit.sum()),
             power=float(data.power[order].sum()),
@@ -185,6 +192,22 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
         if self.drops_outliers and len(order) and (shared.status.epoch + 1) % SCREENING_EVERY == 0:
             trial = refinement.without_outliers(trial, data, order, misfit)
         return Stepped(replace(local, trial=(trial, downhill)), summary, halos_of(tile, downhill.parts[0]))
+
+    def _gradient(
+        self, data: TileData, local: LikelihoodTileState, parameters: Parameters
+    ) -> tuple[np.ndarray, Gradient, float]:
+        """Return the visited frames, their loss and its gradient with the prior's, and the prior's penalty."""
+        prior = self.constraints.smoothness
+        frames, order = data.frames, np.flatnonzero(used_frames(data, parameters.tile))
+        if prior and prior.is_firm and parameters.per_frame.position_offset is None:
+            frames, order = in_shift_classes(frames, order, NOISY_DIVISIONS)
+        gradient = data.backend.gradient(self.model, frames, parameters, order, locate=self.fitting.positions)
+        if not prior:
+            return order, gradient, 0.0
+        penalty, of_object, of_probe = smoothness_penalty(prior, parameters, local.prior_ownership)
+        correction = gradient.correction
+        correction = correction.with_object(correction.object + of_object).with_probe(correction.probe + of_probe)
+        return order, gradient._replace(correction=correction), penalty
 
     def _calibrated(self, shared: LikelihoodState, total: TileCalibration) -> LikelihoodState:
         is_flat = self.flat_start and shared.status.epoch == 0
@@ -204,7 +227,8 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
 
     def _judged(self, shared: LikelihoodState, total: Evaluation) -> LikelihoodState:
         """Let the trial step stand if it lowered the loss, or else shorten it."""
-        if shared.search is not None and not shared.search.accepts(gain := shared.losses[-1] - total.loss):
+        loss = total.loss + total.penalty
+        if shared.search is not None and not shared.search.accepts(gain := shared.losses[-1] - loss):
             refused = replace(shared, accepted=False, search=shared.search.shortened(gain))
             return self._with_trial(self._after_epoch(refused, shared.losses[-1], shared.status.residuals[-1]))
         assert shared.trial is not None
@@ -220,10 +244,11 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
             memory=quasi_newton.remembered(shared.memory, downhill),
             unevenness=math.sqrt(max(total.frames * total.squared_losses / (total.loss**2 + 1e-300) - 1, 0)),
         )
-        moved = self._after_epoch(moved, total.loss, relative_residual(total.misfit, total.power))
+        moved = self._after_epoch(moved, loss, relative_residual(total.misfit, total.power))
         epoch = moved.status.epoch
-        is_young = self.flat_start or self.fitting.positions or self.fitting.variation > 0
-        recalibrates = epoch % RECALIBRATION_EVERY == 0 or (is_young and epoch == FIRST_RECALIBRATION)
+        is_young = self.fitting.positions or self.fitting.variation > 0
+        has_grown = (self.flat_start and epoch == FLAT_EPOCHS) or (is_young and epoch == FIRST_RECALIBRATION)
+        recalibrates = has_grown or epoch % RECALIBRATION_EVERY == 0
         return replace(moved, coming=Round.CALIBRATE if recalibrates else Round.TURN)
 
     def _turned(self, shared: LikelihoodState, of_tiles: Products) -> LikelihoodState:
@@ -262,7 +287,8 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
 
     def _has_converged(self, shared: LikelihoodState) -> bool:
         if self.tolerance is None:
-            return image_has_converged(shared, self.flat_start)
+            all_unknowns = 2 * (math.prod(self.extent) + shared.parameters.probe.size)
+            return image_has_converged(shared, self.flat_start, all_unknowns, self.constraints.smoothness is not None)
         return stagnant(shared.status.residuals, self.tolerance, GAIN_EPOCHS)
 
 

@@ -27,6 +27,7 @@ LEAST_SIGNAL = 1.5  # times the noise. A fainter image is right only in its coar
 GAIN_EPOCHS = 3  # over which that gain is averaged, since one epoch may gain nothing when its step is refused
 # The curvatures change while the object gains detail, and while the probe's variation grows from nothing. Calibrating
 # more often would gain nothing, and each time the descent forgets its direction.
+FLAT_EPOCHS = 6
 FIRST_RECALIBRATION = 10
 RECALIBRATION_EVERY = 50
 
@@ -51,7 +52,7 @@ class LikelihoodState(SharedState):
     trial: SharedParameters | None = None  # this and the next are where the coming epoch evaluates
     trial_fields: tuple[np.ndarray, ...] = ()  # of the smooth unknowns, on their grids
     accepted: bool = False  # the last trial step
-    losses: tuple[float, ...] = ()  # after each epoch
+    losses: tuple[float, ...] = ()  # after each epoch, with the prior's penalty
     settled_epochs: int = 0  # in a row, in which the smooth unknowns have hardly moved
     unevenness: float = 0.0  # the standard deviation of the frames' losses over their mean
 
@@ -66,6 +67,7 @@ class LikelihoodState(SharedState):
 class LikelihoodTileState(TileState):
     unknowns: tuple[TileUnknown, ...] = ()
     ownership: np.ndarray | None = None  # (y, x) one over the number of tiles that hold a pixel; None for a lone tile
+    prior_ownership: np.ndarray | None = None  # see `inner_ownership`
     memory: Memory | None = None
     # Between `step` and `absorb`: the tile's own light, or the trial parameters with the tile's own downhill vector.
     light: np.ndarray | None = None
@@ -74,7 +76,8 @@ class LikelihoodTileState(TileState):
 
 class Evaluation(NamedTuple):
     frames: int
-    loss: float
+    loss: float  # of the frames
+    penalty: float  # of the prior
     squared_losses: float  # of the frames
     misfit: float
     power: float
@@ -85,22 +88,29 @@ class Evaluation(NamedTuple):
 Summary = TileCalibration | Evaluation | Products
 
 
-def image_has_converged(shared: LikelihoodState, flat_start: bool) -> bool:
+def image_has_converged(shared: LikelihoodState, flat_start: bool, all_unknowns: int, has_prior: bool) -> bool:
     """Return whether the last epochs have improved the image by less than IMAGE_TOLERANCE each.
 
     Noise of the variance v leaves an error e = sqrt(p v / S) in an image of p unknowns, as a share of its contrast,
     where S is the loss of a blank image. A loss that exceeds its minimum by L raises that by L / (2 sqrt(p v S)).
     What the model cannot fit counts as noise here, since it limits the image in the same way.
+
+    Beside those of the image there are more unknowns, in the probe and in the object's unlit rim. If `all_unknowns`
+    together can follow more noise than sqrt(p v S), a gain that is small against that tells nothing of the image.
     """
     calibration, losses = shared.calibration, shared.losses
     # A long run is an ill-conditioned one, which has many small gains still to come. So its last fifth must have gained
-    # as little as the last few epochs of a short run.
-    epochs = max(GAIN_EPOCHS, len(losses) // 5)
+    # as little as the last few epochs of a short run. But frames that need a prior have only noise to give there.
+    epochs = GAIN_EPOCHS if has_prior else max(GAIN_EPOCHS, len(losses) // 5)
     # A flat object's calibration is a guess, so only the epochs after the next one count.
-    first = FIRST_RECALIBRATION if flat_start else 0
+    first = FLAT_EPOCHS if flat_start else 0
     if calibration is None or len(losses) <= first + epochs + 1 or shared.settled_epochs < GAIN_EPOCHS:
         return False
     gain = (losses[-1 - epochs] - losses[-1]) / GAIN_EPOCHS
-    noise = calibration.object_unknowns * max(shared.variance, 0)
+    variance = max(shared.variance, 0)
+    noise = calibration.object_unknowns * variance
     signal = max(calibration.signal, LEAST_SIGNAL * noise)
-    return gain < IMAGE_TOLERANCE * 2 * math.sqrt(noise * signal)
+    scale = math.sqrt(noise * signal)
+    if has_prior:
+        scale = max(scale, all_unknowns * variance)
+    return gain < IMAGE_TOLERANCE * 2 * scale

@@ -9,6 +9,7 @@ One round is one epoch:
 
 Between epochs, object and probe move on by a share of their last change. That is momentum, much as in Maiden, Johnson
 and Li, Optica 4, 736 (2017). Once the residual has stopped falling, a few epochs with shrinking steps end the run.
+Until then, fractional positions are rounded into `shift_classes`.
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ from dpty.ptycho.solvers.base import (
     used_frames,
 )
 from dpty.ptycho.solvers.pie_parameters import ANNEALING_FACTOR, PIEParameters
+from dpty.ptycho.solvers.shift_classes import LEAST_DIVISIONS, divisions_for, in_shift_classes
 from dpty.ptycho.tiles import halos_of, summed
 
 MOMENTUM_MAX_RISE = 1.1  # a residual that grew by more than this has overshot, and that epoch gets no momentum
@@ -46,6 +48,8 @@ FLUX_FROM = 1
 SCREENING_FROM = 8
 SCREENING_FROM_WITH_POSITIONS = 32
 SCREENING_EVERY = 4  # epochs, in which the object recovers from a frame that was left out
+# Rounded positions may leave this share of the last residual. Since errors add in squares, that raises it by 2%.
+ROUNDING_SHARE = 0.2
 REWEIGHTING_EVERY = 8  # epochs. The illumination changes slowly, and any weights that add up to 1 blend soundly
 
 
@@ -100,9 +104,8 @@ class PIESolver(ScanSolver[PIETileState, PIEState, PIESummary]):
         order = self._order(data, local, shared)
         steps = self._steps(shared, max(len(order), 1))
         locate = self.fitting.positions and (epoch >= POSITIONS_FROM or not self.flat_start)
-        swept, fit = data.backend.sweep(
-            self.model, data.frames, parameters_of(shared, local), order, steps, locate=locate
-        )
+        frames, order = in_shift_classes(data.frames, order, self._divisions(data, local, shared))
+        swept, fit = data.backend.sweep(self.model, frames, parameters_of(shared, local), order, steps, locate=locate)
 
         slopes = None
         if self.grid is not None and not shared.annealed:
@@ -188,6 +191,16 @@ class PIESolver(ScanSolver[PIETileState, PIEState, PIESummary]):
             coins = random_stream(self.seed, data.tile.index).integers(0, 2, len(visited))
             visited &= (frames + coins[frames // 2]) % 2 == self.half
         return random_stream(self.seed, shared.status.round, data.tile.index).permutation(np.flatnonzero(visited))
+
+    def _divisions(self, data: TileData, local: PIETileState, shared: PIEState) -> int:
+        """Return how finely this epoch rounds the positions, or 0 if it takes them as they are."""
+        if data.frames.placement.shift is None or local.parameters.per_frame.position_offset is not None:
+            return 0
+        if shared.annealed or not self.tuning.is_followed_by_exact_epochs(self.epochs):
+            return 0
+        if not shared.status.residuals:
+            return LEAST_DIVISIONS if self.flat_start else 0
+        return divisions_for(local.parameters.object, ROUNDING_SHARE * shared.status.residuals[-1] + 1e-30)
 
     def _steps(self, shared: PIEState, frames: int) -> PIESteps:
         steps = self.tuning.steps(shared.status.epoch, shared.annealed, frames, self.flat_start)

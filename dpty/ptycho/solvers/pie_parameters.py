@@ -38,6 +38,7 @@ class PIEParameters:
     annealing_epochs: int = 7
     # A converged result has been through all of those. To be no worse, even a short run on from it must end as it did.
     converged_start: bool = False
+    hands_over: bool = False  # to maximum likelihood, which then does the fine work
     decay: float | None = None  # see `dpty.maths.steps.decayed`
     tolerance: float = 0.025  # the run has converged when its last epochs lower the residual by less than this share
     sufficient_fall: float = 0.0  # a residual of this share of the first one ends the run, even if it still falls
@@ -98,6 +99,11 @@ class PIEParameters:
         else:
             settled = status.epoch >= self.least_epochs
         return settled and stagnant(residuals, self.tolerance, STAGNATION_EPOCHS)
+
+    def is_followed_by_exact_epochs(self, epochs: int | None) -> bool:
+        """Return whether the epochs at full steps, in a run of so many, may be rough since finer work follows them."""
+        anneals = self.annealing_epochs > 0 if epochs is None else self.annealing_epoch(epochs, left=1) > 0
+        return self.hands_over or (anneals and not self.converged_start)
 
     def annealing_epoch(self, epochs: int, left: int) -> int:
         """Return the next epoch's number among the annealing ones, or 0, when `left` of all `epochs` remain."""

@@ -15,10 +15,15 @@ from dpty.ptycho.model.fourier import phase_factor
 from dpty.ptycho.model.geometry import Geometry
 from dpty.ptycho.model.interaction import as_slices, projected
 from dpty.ptycho.model.parameters import TileParameters
-from dpty.ptycho.solvers.smooth_field import SmoothField
+from dpty.ptycho.solvers.smooth_field import Pace, SmoothField
 from dpty.ptycho.solvers.unknowns import phase_correction
 from dpty.ptycho.tiles import Tile
 
+# In the far field, T takes the frames' edges for three times sharper than they are under noise, and the strength makes
+# up for that. With a quarter of it, the coarse phase needs twice the epochs. Twice as much overshoots at the rim.
+FAR_PHASE_PACE = Pace(strength=1.4, dim=0.35)
+NEAR_PHASE_PACE = Pace(strength=0.5, dim=0.25)
+WARP_PACE = Pace(strength=0.7, dim=0.1)  # the full filter overshoots where the sample scatters strongly
 LEAST_PHASE_TRANSFER = 1e-3  # a floor under T, or the noise of the lowest frequencies would be amplified without bound
 LEAST_WARP_TRANSFER = 0.01  # the same. Differences give the object's slope only so well, and the rest shows in the loss
 # Pixels rms in an epoch. A warp distorts the image far more than it raises the loss, so it has a stop of its own.
@@ -74,14 +79,16 @@ class SmoothPhase(SmoothUnknown):
         def transfer(k_squared: np.ndarray) -> np.ndarray:
             return k_squared * width**2 + (fresnel * k_squared) ** 2 + floor
 
-        field = SmoothField.over(extent, max(width, fresnel**0.5), transfer)
+        pace = FAR_PHASE_PACE if geometry.measures_angles else NEAR_PHASE_PACE
+        field = SmoothField.over(extent, max(width, fresnel**0.5), transfer, pace)
         return cls(replace(field, scales_evenly=reaches_lowest))
 
     def curvature(self, light: np.ndarray, now: TileParameters) -> np.ndarray:
         return light * np.abs(projected(now.object)) ** 2
 
     def correction(self, tile: Tile, now: TileParameters, correction: TileParameters) -> list[np.ndarray]:
-        return [as_slices(phase_correction(now.object, correction.object)).mean(0)]
+        of_slices = as_slices(phase_correction(now.object, correction.object))
+        return [of_slices[0] if len(of_slices) == 1 else of_slices.mean(0)]
 
     def moved(self, tile: Tile, now: TileParameters, step: list[np.ndarray]) -> TileParameters:
         return now.with_object(now.object * phase_factor(step[0] / len(as_slices(now.object))))
@@ -101,7 +108,9 @@ class Warp(SmoothUnknown):
         centre, radius = probes.centre_and_radius(probes.brightness(probe))
         period = 2 * np.pi * float(radius.mean())
         row, column = (np.round(centre).astype(int) + np.array(probe.shape[1:]) // 2) % probe.shape[1:]
-        field = SmoothField.over(extent, period, lambda k_squared: k_squared * period**2 + LEAST_WARP_TRANSFER)
+        field = SmoothField.over(
+            extent, period, lambda k_squared: k_squared * period**2 + LEAST_WARP_TRANSFER, WARP_PACE
+        )
         field.response[0, 0] = 0  # moving everything alike changes nothing
         return cls(field, (int(row), int(column)))
 

@@ -51,7 +51,7 @@ class TileUnknown(ABC):
 class ProbePixels(SharedUnknown):
     """The probe's modes, within their support and aperture."""
 
-    scale: float
+    scale: np.ndarray  # (mode, 1, 1)
     constraints: Constraints
 
     def downhill(self, now: SharedParameters, correction: SharedParameters, geometry: Geometry) -> np.ndarray:

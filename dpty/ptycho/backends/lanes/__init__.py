@@ -186,6 +186,7 @@ def _comparing_job(
         amplitude=_compiled_form(frames.amplitude, np.float32),
         corner=_compiled_form(placement.corner, np.int64),
         shift=np.zeros((0, 2)) if placement.shift is None else _compiled_form(placement.shift, np.float64),
+        in_runs=not locate and not len(variation_strips) and _has_runs(placement, order),
         flux=np.ones(len(placement.corner)) if flux is None else _compiled_form(flux, np.float64),
         background=_compiled_form(background, np.float32),
         amplitude_ratio=aligned(background.shape),
@@ -211,6 +212,8 @@ def _comparing_job(
         object_preconditioner=aligned((0, 0, 0)),
         probe=probe,
         probe_target=probe,
+        probe_image=probe,
+        image_target=probe,
         probe_preconditioner=aligned((0, 0, 0)),
         fit=np.zeros((len(order), workspace.FIT_COLUMNS)),
     )
@@ -232,7 +235,22 @@ def _check_shapes(model: ForwardModel, parameters: Parameters, corner: np.ndarra
 
 
 def _run(model: ForwardModel, job: Job) -> None:
-    visit_frames(make_workspace(model, len(job.probe), job.shifted), job)
+    image_target = job.probe_target
+    if job.shifted:
+        image_shape = (len(job.probe), *sources(model.geometry.shape, False).shape[:2], 2 * LANES)
+        job = job._replace(probe_image=aligned(image_shape))
+        image_target = aligned((0, 0, 0, 0))
+        if job.in_runs:
+            image_target = job.probe_image if job.sequential else aligned(image_shape)
+    visit_frames(make_workspace(model, len(job.probe)), job._replace(image_target=image_target))
+
+
+def _has_runs(placement: Placement, order: np.ndarray) -> bool:
+    """Return whether most visits have the shift of the one before. A run of a single visit costs a little more."""
+    if placement.shift is None:
+        return False
+    changes = np.diff(placement.shift[order], axis=0).any(1)
+    return bool(2 * changes.sum() < len(changes))
 
 
 def _fit(model: ForwardModel, job: Job) -> Fit:

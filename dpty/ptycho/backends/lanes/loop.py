@@ -26,6 +26,7 @@ from dpty.ptycho.backends.lanes.shift import (
     apply_transfer,
     carry_to_variation,
     set_ramp,
+    take_image_target,
 )
 from dpty.ptycho.backends.lanes.workspace import BEAM_PEAK, WINDOW_PEAK, Job, Workspace
 
@@ -63,9 +64,9 @@ def _propagate(work: Workspace, job: Job, visit: int, between_slices: bool, back
 
 
 @stage
-def _form_exit_wave(work: Workspace, job: Job, visit: int, probe: np.ndarray, corner: int) -> None:
-    """Shift the probe if need be, take it through all slices, and leave the exit wave in work.wave."""
-    shifted_modes = len(work.shifted_probe)
+def _form_exit_wave(work: Workspace, job: Job, visit: int, corner: int, shifts: bool) -> None:
+    """Take the probe through all slices, and leave the exit wave in work.wave. If it `shifts`, that comes first."""
+    shifted_modes = len(job.probe) if shifts else 0
     for mode in range(shifted_modes):
         for number in range(work.wave.shape[1]):
             strip = work.wave[mode, number]
@@ -74,13 +75,13 @@ def _form_exit_wave(work: Workspace, job: Job, visit: int, probe: np.ndarray, co
                 add_variation(work, job, job.order[visit], number, strip)
             transform(strip, work.x, BACK, work.spare)
     for depth in range(len(job.object)):
-        beam = work.incident[depth - 1] if depth else probe
+        beam = work.incident[depth - 1] if depth else job.probe_image
         first = corner + depth * job.object[0].size
         work.peaks[depth, BEAM_PEAK] = 0
         work.peaks[depth, WINDOW_PEAK] = 0
         if depth:
             _propagate(work, job, visit, BETWEEN_SLICES, FORWARD)
-        # An unshifted probe is an image already. Every other beam is still in work.wave.
+        # A probe that has not moved is an image already. Every other beam is still in work.wave.
         modes_to_fetch = len(beam) if depth else shifted_modes
         for number in range(beam.shape[1]):
             for mode in range(modes_to_fetch):
@@ -114,27 +115,45 @@ def _correct_propagated_image(work: Workspace, job: Job, visit: int) -> None:
 
 
 @stage
-def _carry_back(work: Workspace, job: Job, visit: int, probe: np.ndarray, corner: int) -> None:
-    """Carry the correction in work.wave back to the slices and the probe."""
-    unshift = len(work.shifted_probe) > 0 and (job.probe_step > 0 or job.locate)
+def _carry_back(work: Workspace, job: Job, visit: int, corner: int, passes_on: bool) -> None:
+    """Carry the correction in work.wave back to the slices and the probe. With `passes_on` the probe's stays there."""
     for depth in range(len(job.object) - 1, -1, -1):
-        beam = work.incident[depth - 1] if depth else probe
+        beam = work.incident[depth - 1] if depth else job.probe_image
         first = corner + depth * job.object[0].size
         for number in range(beam.shape[1] - 1, -1, -1):  # backwards, since the last strips are still in the cache
             _fetch_image_strip(work, number)
             update(work, job, beam, depth, number, first + number * LANES, job.weight[visit])
-            if depth or unshift:
+            if depth or passes_on:
                 # This strip's part of work.wave is spent, so it can take what is passed on.
                 _send_image_strip(work, number)
         if depth:
             _propagate(work, job, visit, BETWEEN_SLICES, BACK)
-    if unshift:
-        for mode in range(len(work.wave)):
-            for number in range(work.wave.shape[1]):
-                transform(work.wave[mode, number], work.x, FORWARD, work.spare)
-                add_unshifted(work, job, visit, mode, number, probe_gain(work, job, job.weight[visit]))
-                if mode == 0:
-                    carry_to_variation(work, job, visit, number)
+
+
+@stage
+def _shift_back(work: Workspace, job: Job, visit: int) -> None:
+    """Add the probe's correction to its target: that of a whole run, or else that of the visit, from work.wave."""
+    if job.in_runs:
+        for number in range(job.image_target.shape[1]):
+            take_image_target(work, job, number)
+            _send_image_strip(work, number)
+    gain = 1.0 if job.in_runs else probe_gain(work, job, job.weight[visit])
+    for mode in range(len(work.wave)):
+        for number in range(work.wave.shape[1]):
+            transform(work.wave[mode, number], work.x, FORWARD, work.spare)
+            add_unshifted(work, job, visit, mode, number, gain)
+            if mode == 0:
+                carry_to_variation(work, job, visit, number)
+
+
+@stage
+def _ends_run(job: Job, visit: int) -> bool:
+    """Return whether the next visit, if there is one, needs the probe shifted anew."""
+    if not job.in_runs or visit + 1 == len(job.order):
+        return True
+    frame = job.order[visit]
+    following = job.order[visit + 1]
+    return job.shift[frame, 0] != job.shift[following, 0] or job.shift[frame, 1] != job.shift[following, 1]
 
 
 def _cached_loop() -> Callable[[Workspace, Job], int]:
@@ -145,21 +164,25 @@ def _cached_loop() -> Callable[[Workspace, Job], int]:
         work = by_reference(whole_workspace)
         job = by_reference(whole_job)
         shifted = len(job.shift) > 0
-        probe = work.shifted_probe if shifted else job.probe
+        shifts_back = shifted and (job.probe_step > 0 or job.locate)
+        shifts = shifted
         set_ramp(work, 0.0, 0.0)
         for visit in range(len(job.order)):
             frame = job.order[visit]
             corner = job.corner[frame, 0] * job.object.shape[2] + job.corner[frame, 1]
-            if shifted:
+            if shifts:
                 set_ramp(work, job.shift[frame, 0], job.shift[frame, 1])
-            _form_exit_wave(work, job, visit, probe, corner)
+            _form_exit_wave(work, job, visit, corner, shifts)
             returns = job.weight[visit] != 0 or job.locate
             if work.detects_spectrum:
                 _correct_spectrum(work, job, visit, returns)
             else:
                 _correct_propagated_image(work, job, visit)
             if returns:
-                _carry_back(work, job, visit, probe, corner)
+                _carry_back(work, job, visit, corner, shifts_back and not job.in_runs)
+            shifts = shifted and _ends_run(job, visit)
+            if shifts and shifts_back and (returns or job.in_runs):
+                _shift_back(work, job, visit)
         return digest
 
     return cached(visit_frames, **OPTIONS)

@@ -90,7 +90,8 @@ def probe_gain(work: Workspace, job: Job, weight: float) -> float:
 def update(work: Workspace, job: Job, beam: np.ndarray, depth: int, number: int, first: int, weight: float) -> None:
     """Carry the correction in work.strips to the object and the probe.
 
-    With shifts, or behind another slice, conj(window) times the correction is left in work.strips to be passed on.
+    With no `job.image_target`, or behind another slice, conj(window) times the correction is left in work.strips to
+    be passed on.
     """
     if len(beam) == 1 and job.sequential:
         _update(work, job, beam, depth, number, first, weight, PLAIN, IN_TURN)
@@ -121,7 +122,7 @@ def _update(
     rows = beam.shape[2]
     mode_stride = beam.shape[1] * rows
 
-    passed_on = len(job.shift) > 0 or depth > 0
+    passed_on = len(job.image_target) == 0 or depth > 0
     preconditions = not plain and not job.sums_loss
     for_probe = job.probe_step > 0 and depth == 0
     share = real(weight)
@@ -146,7 +147,7 @@ def _update(
             if passed_on:
                 store(strips, mode * rows + row, to_probe * correction)
             elif for_probe:
-                store(job.probe_target, slot, load(job.probe_target, slot) + to_probe * correction)
+                store(job.image_target, slot, load(job.image_target, slot) + to_probe * correction)
         if sequential:
             damping = intensity * damping_slope + damping_floor
             store_pixels(target, pixel, window + object_correction * (object_step / damping))

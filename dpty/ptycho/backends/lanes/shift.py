@@ -8,7 +8,21 @@ import numpy as np
 
 from dpty.lanes.emit import LANES
 from dpty.lanes.layout import Axis
-from dpty.lanes.vector import Vector, compiled, conj, dot, inlined, load, load_real, real, repeat, store, times_i, total
+from dpty.lanes.vector import (
+    Vector,
+    compiled,
+    conj,
+    dot,
+    from_parts,
+    inlined,
+    load,
+    load_real,
+    real,
+    repeat,
+    store,
+    times_i,
+    total,
+)
 from dpty.ptycho.backends.lanes.workspace import POSITION_GRADIENT, Job, Workspace
 
 
@@ -66,20 +80,34 @@ def _add_position_gradient(
 
 
 @compiled
+def take_image_target(work: Workspace, job: Job, number: int) -> None:
+    """Move strip `number` of job.image_target into work.strips, and leave zeros for the next run."""
+    for mode in range(len(job.image_target)):
+        source = job.image_target[mode, number]
+        for row in range(work.y.size):
+            store(work.strips[mode, 0], row, load(source, row))
+            store(source, row, from_parts(0.0, 0.0))
+
+
+@compiled
 def add_unshifted(work: Workspace, job: Job, visit: int, mode: int, number: int, gain: float) -> None:
-    """Shift one strip of the probe's correction in work.wave back, and add it to the probe's target."""
+    """Shift one strip of the probe's correction in work.wave back, and add it to the probe's target.
+
+    After a run of a sequential sweep, work.wave holds the whole updated probe, which then replaces the target.
+    """
     source = work.wave[mode, number]
     probe = job.probe[mode, number]
     target = job.probe_target[mode, number]
     ramp_y = load(work.ramp_y, number)
     step = real(gain / (work.y.size * work.x.size))
+    kept = real(0.0 if job.in_runs and job.sequential else 1.0)
     quadrature = quadrature_times_kx = real(0.0)
     for row in range(work.x.size):
         correction = load(source, row) * conj(ramp_y * repeat(work.ramp_x, row))
         term = dot(times_i(correction), load(probe, row))
         quadrature += term
         quadrature_times_kx += term * work.x.frequency[np.uint64(row)]
-        store(target, row, load(target, row) + correction * step)
+        store(target, row, load(target, row) * kept + correction * step)
     _add_position_gradient(work, job, visit, number, quadrature, quadrature_times_kx)
 
 

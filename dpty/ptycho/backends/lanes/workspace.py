@@ -38,7 +38,6 @@ class Workspace(NamedTuple):
     incident: np.ndarray  # (slice - 1, mode, strip, row, 32) images of the wave that falls on each later slice
     peaks: np.ndarray  # (slice, 2) the largest |incident wave|^2 and |window|^2
     wave: np.ndarray  # spectra (mode, strip, row, 32) of the exit wave; before and after, scratch for shifts
-    shifted_probe: np.ndarray  # images (mode, strip, row, 32) of this frame's probe; empty without shifts
     strips: np.ndarray  # (mode, 1, row, 32) one image strip of each mode
     spare: np.ndarray  # (row, 32) scratch of the FFT
     phasors: np.ndarray  # complex128 scratch for building ramps
@@ -52,6 +51,7 @@ class Job(NamedTuple):
     amplitude: np.ndarray  # (frame, strip, row, 16)
     corner: np.ndarray  # (frame, 2)
     shift: np.ndarray  # (frame, 2); empty for whole-pixel positions
+    in_runs: bool  # visits in a row that have the same shift share it, so that the probe moves once for all of them
     flux: np.ndarray  # (frame,)
     background: np.ndarray  # (strip, row, 16)
     amplitude_ratio: np.ndarray  # laid out like the background; see `Fit`
@@ -76,7 +76,10 @@ class Job(NamedTuple):
     object_target: np.ndarray  # receives the updates; the object itself in a sequential sweep
     object_preconditioner: np.ndarray  # (slice, y, x) float32; empty in a sequential sweep
     probe: np.ndarray  # images, or with shifts the spectra over the number of pixels
-    probe_target: np.ndarray
+    probe_target: np.ndarray  # laid out like the probe; the probe itself in a sequential sweep
+    # Without shifts, these two are the two above. With shifts they are images at the present frame's shift.
+    probe_image: np.ndarray
+    image_target: np.ndarray  # empty if every frame passes its correction on, to be shifted back
     probe_preconditioner: np.ndarray  # image (strip, row, 32), in the real parts
     fit: np.ndarray  # (visit, FIT_COLUMNS)
 
@@ -85,8 +88,8 @@ class Job(NamedTuple):
         return len(self.shift) > 0
 
 
-def make_workspace(model: ForwardModel, modes: int, shifted: bool) -> Workspace:
-    """Return the tables and scratch for probes with this many modes, which are `shifted` or not."""
+def make_workspace(model: ForwardModel, modes: int) -> Workspace:
+    """Return the tables and scratch for probes with this many modes."""
     shape, slices = model.geometry.shape, model.interaction.slices
     rows, columns = (padded(size) for size in shape)
     image = (columns // LANES, rows, 2 * LANES)
@@ -103,7 +106,6 @@ def make_workspace(model: ForwardModel, modes: int, shifted: bool) -> Workspace:
         incident=aligned((slices - 1, modes, *image)),
         peaks=np.zeros((slices, 2)),
         wave=aligned((modes, *spectrum)),
-        shifted_probe=aligned((modes if shifted else 0, *image)),
         strips=aligned((modes, 1, rows, 2 * LANES)),
         spare=aligned((max(rows, columns), 2 * LANES)),
         phasors=np.zeros(max(rows, columns) + 1, np.complex128),
