@@ -1,6 +1,9 @@
-"""`dpty reconstruct` from the process's start to its exit, in FFT pairs.
+"""`dpty reconstruct` from the process's start to its exit, beside another installation of dpty.
 
-python benchmarks/whole_run.py SCAN [OPTION ...]
+    python benchmarks/whole_run.py OTHER/bin/python SCAN [OPTION ...]
+
+The two run in turn, so that a noisy machine slows both alike. Install them alike too: where CuPy is installed, Dask
+imports it in every run.
 """
 
 import os
@@ -9,16 +12,27 @@ import sys
 import tempfile
 
 import numpy as np
-from timing import fft_pair, seconds
+from timing import seconds
 
+COLD_ROUNDS = 3
+WARM_ROUNDS = 11
+
+
+def timed_run(python, folder, cache):
+    # Without -P, Python would prefer a dpty in the working folder to the installed one.
+    words = [python, "-P", "-m", "dpty", "reconstruct", *sys.argv[2:], "-o", f"{folder}/result.zarr", "--overwrite"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache-{cache}"}
+    return seconds(lambda: subprocess.run(words, env=environment, check=True, capture_output=True))
+
+
+def report(title, times):
+    own, other = np.transpose(times)
+    ratios = own / other
+    spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+    print(f"{title}: {np.median(own):.2f} s against {np.median(other):.2f} s, ratio {np.median(ratios):.2f} ({spread})")
+
+
+pythons = (sys.executable, sys.argv[1])
 with tempfile.TemporaryDirectory() as folder:
-    words = [sys.executable, "-m", "dpty", "reconstruct", *sys.argv[1:], "-o", f"{folder}/result.zarr", "--overwrite"]
-    empty_cache = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
-
-    def run():
-        subprocess.run(words, env=empty_cache, check=True, capture_output=True)
-
-    first = seconds(run)
-    times, pairs = np.array([(seconds(run), fft_pair(128)) for _ in range(5)]).T
-print(f"compiling: {first - np.median(times):.1f} s")
-print(f"then: {np.median(times):.2f} s, or {np.median(times / pairs):,.0f} FFT pairs of 128 x 128")
+    report("nothing compiled", [[timed_run(one, folder, cache) for one in pythons] for cache in range(COLD_ROUNDS)])
+    report("later runs", [[timed_run(one, folder, 0) for one in pythons] for _ in range(WARM_ROUNDS)])

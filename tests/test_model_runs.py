@@ -104,7 +104,7 @@ def test_the_array_backend_gives_the_lane_backends_result(small, rough, method, 
 
 
 def test_the_array_backend_runs_the_trials_and_the_warm_up_too(small, monkeypatch):
-    monkeypatch.setattr("dpty.ptycho.backends.lanes.visit_frames", None)
+    monkeypatch.setattr("dpty.ptycho.backends.lanes.frame_loop", None)
     result = dpty.reconstruct(scan_of(small), probe=small.probe, orientation=0, backend="array", epochs=10, threads=1)
     assert result.residual[-1] < 2 * small.floor
 

@@ -4,7 +4,8 @@ import dpty
 
 
 def solve(race):
-    dpty.reconstruct(dpty.simulate_scan(side=5, size=32), threads=1)  # loads the libraries and the compiled code
+    for near_field in (False, True):  # loads the libraries and the compiled code
+        dpty.reconstruct(dpty.simulate_scan(side=5, size=32, near_field=near_field), threads=1)
     scan = dpty.open(race.folder / "scan.zarr")
     race.begin()
     for epoch in dpty.iterate(scan, threads=1):

@@ -58,9 +58,7 @@ def export(
     write = _writer(schema, path, illuminated)
     if str(path.resolve()) in dataset.encoding["files"]:
         raise InputError(f"The output {output} would replace the input. Choose another name.")
-    # NetCDF is HDF5 too, and an earlier export of it would pass for measured data.
-    is_own_format = path.suffix.lower() in schema.writers
-    if is_own_format and schema.holds_data and resolve(schema.holds_data)(path):
+    if _holds_data(schema, path):
         raise InputError(f"{path} holds data, which a result never replaces. Choose another output.")
     if illuminated and path.suffix.lower() not in PICTURE_SUFFIXES:
         from dpty.api.objects import images  # loads the ptychography, which other exports do without
@@ -90,6 +88,14 @@ def local_file(output: Location, subject: str) -> Path:
     if is_url(text):
         raise InputError(f"{subject} is a local file, and {output} is a URL. Write it to a path, and copy it there.")
     return Path(text).expanduser()
+
+
+def _holds_data(schema: Schema, path: Path) -> bool:
+    """Tell whether the file that an export would replace may hold measurements."""
+    suffix = path.suffix.lower()
+    if suffix in NETCDF_WRITER:
+        return bool(resolve("io.netcdf:holds_data")(path))
+    return bool(suffix in schema.writers and schema.holds_data and resolve(schema.holds_data)(path))
 
 
 def _writer(schema: Schema, path: Path, illuminated: bool) -> Writer:

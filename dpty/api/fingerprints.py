@@ -36,7 +36,7 @@ def data_fingerprint(dataset: xr.Dataset) -> str:
             continue
         values = _spread_entries(variable) if name == bulk else variable.values
         digest.update(f"{name}{variable.shape}".encode())
-        digest.update(np.ascontiguousarray(values).tobytes())
+        digest.update(np.ravel(values).view(np.uint8).data)  # the bytes, without a copy
     return digest.hexdigest()[:DIGITS]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import gc
 import json
+import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,6 +59,8 @@ def main() -> None:
     atexit.register(gc.freeze)
     # Importing and compiling make a million objects that all stay, and Python would search them for cycles many times.
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    # dpty has threads of its own. Those that OpenBLAS starts at its import would only spin, and slow the start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @with_options(Output)

@@ -7,7 +7,7 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NoReturn
 
@@ -84,30 +84,50 @@ def _exit(status: int, message: str) -> NoReturn:
 
 def show_progress(epochs: Iterable[Epoch]) -> xr.Dataset:
     """Show a run's progress, as a bar in a terminal and as occasional lines elsewhere, and return its result."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
     from dpty.engine.interrupts import stopping_gently
 
-    console = Console(stderr=True)
-    columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=5)
     pace = _Pace()
-    last_logged = -math.inf
-    with stopping_gently(), bar:
-        task = bar.add_task("reading frames and finding a start", total=None)
+    display = _bar() if sys.stderr.isatty() else _lines()
+    with stopping_gently(), display as show:
         for epoch in epochs:
             stage = f"epoch {epoch.number}" if epoch.frames is None else f"following, {epoch.frames} frames"
             text = f"{stage}, residual {epoch.residual:.4g}"
             seconds_left = pace.seconds_left(epoch)
             if seconds_left is not None:
                 text += f", about {seconds_left:.0f} s left"
+            show(epoch, text)
+    return epoch.result()
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[[Epoch, str], None]]:
+    """Yield a function that moves a progress bar on to an epoch, with a text beside it."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=5) as bar:
+        task = bar.add_task("reading frames and finding a start", total=None)
+
+        def show(epoch: Epoch, text: str) -> None:
             total = None if epoch.epochs_left is None else epoch.number + epoch.epochs_left
             bar.update(task, completed=epoch.number, total=total, description=text)
-            if not console.is_terminal and time.monotonic() - last_logged > LOG_EVERY:
-                last_logged = time.monotonic()
-                say(text)
-    return epoch.result()
+
+        yield show
+
+
+@contextmanager
+def _lines() -> Iterator[Callable[[Epoch, str], None]]:
+    """Yield a function that prints an epoch's text, unless it has printed another only just now."""
+    last_logged = -math.inf
+
+    def show(epoch: Epoch, text: str) -> None:
+        nonlocal last_logged
+        if time.monotonic() - last_logged > LOG_EVERY:
+            last_logged = time.monotonic()
+            say(text)
+
+    yield show
 
 
 class _Pace:

@@ -74,9 +74,7 @@ class Detector:
 
     def prepare(self, raw: np.ndarray) -> PreparedFrames:
         """Subtract the dark frame from `raw` (frame, ky, kx), scale, mask, and take the square root."""
-        intensity = raw if self.dark is None else raw - self.dark
-        precision = np.float64 if intensity.dtype == np.float64 else np.float32
-        intensity = np.multiply(intensity, 1 / self.unit, dtype=precision).astype(np.float32, copy=False)
+        intensity = self._scaled(raw)
         intensity[:, ~self.mask] = 0
 
         missing = np.zeros(0, int)
@@ -109,7 +107,7 @@ class Detector:
 
     def intensities(self, raw: np.ndarray) -> np.ndarray:
         """Return frames (frame, ky, kx) less the dark one and scaled. Negative values stay, and unusable are NaN."""
-        intensity = np.multiply(raw if self.dark is None else raw - self.dark, 1 / self.unit).astype(np.float32)
+        intensity = self._scaled(raw)
         intensity[~(recorded(raw) & self.mask)] = np.nan
         if self.saturation is not None:
             intensity[raw >= self.saturation] = np.nan
@@ -119,6 +117,12 @@ class Detector:
         """Return the sums (frame, 3) of frames (frame, ky, kx) times 1, ky and kx, in cycles per pixel."""
         along_y, along_x = self._moment_weights
         return (along_y @ (intensity @ along_x)).reshape(-1, 4)[:, [0, 2, 1]]
+
+    def _scaled(self, raw: np.ndarray) -> np.ndarray:
+        """Return a float32 copy of the frames, less the dark one and in the detector's unit."""
+        intensity = raw if self.dark is None else raw - self.dark
+        precision = np.float64 if intensity.dtype == np.float64 else np.float32
+        return np.multiply(intensity, 1 / self.unit, dtype=precision).astype(np.float32, copy=False)
 
     @cached_property
     def _moment_weights(self) -> tuple[np.ndarray, np.ndarray]:

@@ -36,6 +36,7 @@ from dpty.ptycho.model.parameters import FrameParameters, Parameters, SharedPara
 from dpty.ptycho.tiles import lay_out_in, least, make_tiles, split
 
 # The patch has this many pixels in its frames, which bounds its time and memory, but enough frames to overlap.
+# Where the frames vary by much more than their noise, fewer of them tell as much.
 PATCH_PIXELS = 2**23
 LEAST_FRAMES = 36
 MOST_FRAMES = 1024
@@ -63,12 +64,22 @@ class Solution(NamedTuple):
 
 
 def compare_halves(
-    scan: Scan, survey: Survey, model: ForwardModel, backend: str, noise: DetectorNoise, solution: Solution
+    scan: Scan,
+    survey: Survey,
+    model: ForwardModel,
+    backend: str,
+    noise: DetectorNoise,
+    solution: Solution,
+    blank_misfit: float,
 ) -> Halves | None:
-    """Return what the halves of a patch say of the solution, or None if the scan has too few frames to halve."""
+    """Return what the halves of a patch say of the solution, or None if the scan has too few frames to halve.
+
+    `blank_misfit` is the frames' variance over that of their noise.
+    """
     if solution.used.sum() < FEWEST_USEFUL_FRAMES:
         return None
-    data, parameters = _load_patch(scan, survey, backend, solution)
+    count = np.clip(PATCH_PIXELS / solution.shared.probe.size / max(blank_misfit / 2, 1), LEAST_FRAMES, MOST_FRAMES)
+    data, parameters = _load_patch(scan, survey, backend, solution, int(count))
     model = model.with_noise(Poisson(noise.floor))
     every = np.arange(len(data.power))
     masked = np.empty_like(data.frames.amplitude)
@@ -107,12 +118,13 @@ def compare_halves(
     )
 
 
-def _load_patch(scan: Scan, survey: Survey, backend: str, solution: Solution) -> tuple[TileData, Parameters]:
-    """Return the used frames around the place where the sample has structure, with their parameters."""
+def _load_patch(
+    scan: Scan, survey: Survey, backend: str, solution: Solution, count: int
+) -> tuple[TileData, Parameters]:
+    """Return `count` used frames around the place where the sample has structure, with their parameters."""
     used = np.flatnonzero(solution.used)
     distance = np.abs(scan.position - survey.lively_place).max(1)[used]
-    count = np.clip(PATCH_PIXELS // solution.shared.probe.size, LEAST_FRAMES, MOST_FRAMES)
-    chosen = np.sort(used[least(distance, int(count))])
+    chosen = np.sort(used[least(distance, count)])
 
     window = scan.geometry.shape
     first = np.maximum(np.floor(solution.corner[chosen].min(0)).astype(int), 0)

@@ -169,7 +169,7 @@ def _starts(scan: Scan, survey: Survey, options: InitOptions) -> tuple[list[Cand
     if geometry.measures_angles:
         detector = survey.detector
         estimate = estimate_geometry(
-            lambda frames: np.maximum(np.nan_to_num(detector.intensities(scan.frames(frames)()), copy=False), 0),
+            lambda frames: detector.intensities(scan.frames(frames)()),
             (stated or Orientation()).applied(scan.position, geometry.pixel),
             survey.mean_frame,
             detector.mask,

@@ -36,6 +36,7 @@ from dpty.ptycho.tiles import POSITION_MARGIN
 # The pilot has enough frames to hold PILOT_COUNTS, below which noise shows in its probe. PILOT_PIXELS bounds its time.
 PILOT_COUNTS = 2e7
 PILOT_PIXELS = 2**23
+NEARLY_ALL = 0.6  # of a dim scan's frames. A pilot of all of them costs less than to solve the scan again afterwards
 # One pixel in this many is held out. More would weaken the fit, and fewer would make the judgement noisy.
 HELD_OUT_ONE_IN = 12
 # These two are the frames' variance over that of their noise.
@@ -95,19 +96,22 @@ class Pilot:
         detector, geometry = survey.detector, scan.geometry
         for_counts = PILOT_COUNTS * survey.noise.gain / float(survey.mean_frame.sum())
         count = max(PATCH_FRAMES, int(min(for_counts, PILOT_PIXELS / scan.mask.size)))
+        if count > max(PATCH_FRAMES, NEARLY_ALL * len(scan.position)):
+            count = len(scan.position)
         chosen = frames_around(scan.position, survey.lively_place, geometry.shape, count)
-        whole, raw = load_patch(scan, survey, options, chosen)
+        patch, raw = load_patch(scan, survey, options, chosen)
 
         # Packing only reorders pixels, so they can be chosen in their packed order.
-        amplitude = whole.data.frames.amplitude
+        amplitude = patch.data.frames.amplitude
         lots = np.random.default_rng(options.seed).integers(HELD_OUT_ONE_IN, size=amplitude.shape, dtype=np.uint8)
-        unusable = np.float32(UNUSABLE)
-        training = whole.data.frames._replace(amplitude=np.where(lots == 0, unusable, amplitude))
-        alive = np.flatnonzero(whole.data.power > 0)
+        is_held_out = lots == 0
+        held_out = np.where(is_held_out, amplitude, np.float32(UNUSABLE))
+        np.copyto(amplitude, UNUSABLE, where=is_held_out)
+        alive = np.flatnonzero(patch.data.power > 0)
         inspected = alive[inspected_frames(len(alive), scan.mask.size)]
         return cls(
-            training=replace(whole, data=replace(whole.data, frames=training)),
-            held_out=np.where(lots == 0, amplitude, unusable),
+            training=patch,
+            held_out=held_out,
             frames=chosen,
             position=scan.position[chosen],
             inspected=inspected,

@@ -11,6 +11,7 @@ from scipy import fft
 
 from dpty.lanes.emit import LANES
 from dpty.lanes.layout import aligned, from_strips, sources, to_strips
+from dpty.maths.projections import UpdateKind
 from dpty.ptycho.backends.interface import (
     GRADIENT_STEP,
     UNUSABLE,
@@ -24,7 +25,7 @@ from dpty.ptycho.backends.interface import (
     Swept,
 )
 from dpty.ptycho.backends.lanes import workspace
-from dpty.ptycho.backends.lanes.loop import visit_frames
+from dpty.ptycho.backends.lanes.loop import frame_loop
 from dpty.ptycho.backends.lanes.workspace import Job, make_workspace
 from dpty.ptycho.backends.support import Workload, compiled_update, require_support, transfer_to_detector
 from dpty.ptycho.model.forward import ForwardModel, Placement
@@ -242,7 +243,10 @@ def _run(model: ForwardModel, job: Job) -> None:
         image_target = aligned((0, 0, 0, 0))
         if job.in_runs:
             image_target = job.probe_image if job.sequential else aligned(image_shape)
-    visit_frames(make_workspace(model, len(job.probe)), job._replace(image_target=image_target))
+    work = make_workspace(model, len(job.probe))
+    has_state = job.update not in (UpdateKind.AMPLITUDE_GRADIENT, UpdateKind.POISSON_GRADIENT)
+    visit_frames = frame_loop(work.detects_spectrum, len(job.object) > 1, has_state)
+    visit_frames(work, job._replace(image_target=image_target))
 
 
 def _has_runs(placement: Placement, order: np.ndarray) -> bool:

@@ -45,16 +45,23 @@ TANGENT = int(UpdateKind.TANGENT)
 
 @compiled
 def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarray, first: int, rows: int) -> None:
-    """Replace the field in one strip by its correction, and add the strip's sums to the visit's row of `job.fit`."""
+    """Add one strip's sums to the visit's row of `job.fit`. For a gradient, replace the field by its correction."""
     if job.sums_loss:
         correct_by_likelihood(work, job, visit, number, fields, first, rows)
     elif len(fields) == 1 and job.update == AMPLITUDE_GRADIENT and job.parameter == 0 and job.background.size == 0:
         _compare(work, job, visit, number, fields, first, rows, PLAIN)
     else:
         _compare(work, job, visit, number, fields, first, rows, GENERAL)
+
+
+@compiled
+def correct_by_state(
+    work: Workspace, job: Job, visit: int, number: int, fields: np.ndarray, first: int, rows: int
+) -> None:
+    """After `correct`, replace the field by the correction of an update that has a state at the detector."""
     if job.update == TANGENT:
         _tangent(work, job, job.order[visit], number, fields, first, rows)
-    elif job.update != AMPLITUDE_GRADIENT and job.update != POISSON_GRADIENT:
+    else:
         _split(work, job, job.order[visit], number, fields, first, rows)
 
 

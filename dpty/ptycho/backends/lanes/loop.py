@@ -7,6 +7,7 @@ along x on spectrum strips. Between the stages, work.wave holds a wave that has 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from dpty.lanes.emit import LANES
 from dpty.lanes.references import by_reference
 from dpty.lanes.strip_fft import gather, spread, transform
 from dpty.lanes.vector import OPTIONS
-from dpty.ptycho.backends.lanes.detector import correct
+from dpty.ptycho.backends.lanes.detector import correct, correct_by_state
 from dpty.ptycho.backends.lanes.sample import probe_gain, transmit, update
 from dpty.ptycho.backends.lanes.shift import (
     add_unshifted,
@@ -64,70 +65,73 @@ def _propagate(work: Workspace, job: Job, visit: int, between_slices: bool, back
 
 
 @stage
-def _form_exit_wave(work: Workspace, job: Job, visit: int, corner: int, shifts: bool) -> None:
-    """Take the probe through all slices, and leave the exit wave in work.wave. If it `shifts`, that comes first."""
-    shifted_modes = len(job.probe) if shifts else 0
-    for mode in range(shifted_modes):
+def _shift_probe(work: Workspace, job: Job, frame: int) -> None:
+    """Leave the probe of a frame in work.wave, shifted, and with its variation."""
+    set_ramp(work, job.shift[frame, 0], job.shift[frame, 1])
+    for mode in range(len(work.wave)):
         for number in range(work.wave.shape[1]):
             strip = work.wave[mode, number]
             apply_ramp(work, number, job.probe[mode, number], strip)
             if mode == 0:
-                add_variation(work, job, job.order[visit], number, strip)
+                add_variation(work, job, frame, number, strip)
             transform(strip, work.x, BACK, work.spare)
-    for depth in range(len(job.object)):
-        beam = work.incident[depth - 1] if depth else job.probe_image
-        first = corner + depth * job.object[0].size
-        work.peaks[depth, BEAM_PEAK] = 0
-        work.peaks[depth, WINDOW_PEAK] = 0
-        if depth:
-            _propagate(work, job, visit, BETWEEN_SLICES, FORWARD)
-        # A probe that has not moved is an image already. Every other beam is still in work.wave.
-        modes_to_fetch = len(beam) if depth else shifted_modes
-        for number in range(beam.shape[1]):
-            for mode in range(modes_to_fetch):
-                gather(beam[mode, number], number, work.wave[mode])
-                transform(beam[mode, number], work.y, BACK, work.spare)
-            transmit(work, job, beam, depth, number, first + number * LANES)
-            _send_image_strip(work, number)
 
 
 @stage
-def _correct_spectrum(work: Workspace, job: Job, visit: int, returns: bool) -> None:
+def _pass_slice(work: Workspace, job: Job, depth: int, corner: int, is_in_wave: bool) -> None:
+    """Leave the wave behind a slice in work.wave. The incident beam either `is_in_wave`, or is an image already."""
+    beam = work.incident[depth - 1] if depth else job.probe_image
+    first = corner + depth * job.object[0].size
+    work.peaks[depth, BEAM_PEAK] = 0
+    work.peaks[depth, WINDOW_PEAK] = 0
+    for number in range(beam.shape[1]):
+        if is_in_wave:
+            for mode in range(len(beam)):
+                gather(beam[mode, number], number, work.wave[mode])
+                transform(beam[mode, number], work.y, BACK, work.spare)
+        transmit(work, job, beam, depth, number, first + number * LANES)
+        _send_image_strip(work, number)
+
+
+@stage
+def _correct_spectrum(work: Workspace, job: Job, visit: int, returns: bool, has_state: bool) -> None:
     """Compare the exit wave's spectrum with the frame. If the correction `returns`, leave it in work.wave."""
     for number in range(work.wave.shape[1]):
         for mode in range(len(work.wave)):
             transform(work.wave[mode, number], work.x, FORWARD, work.spare)
-        correct(work, job, visit, number, work.wave, number * work.wave.shape[2], work.x.size)
+        first = number * work.wave.shape[2]
+        correct(work, job, visit, number, work.wave, first, work.x.size)
+        if has_state:
+            correct_by_state(work, job, visit, number, work.wave, first, work.x.size)
         if returns:
             for mode in range(len(work.wave)):
                 transform(work.wave[mode, number], work.x, BACK, work.spare)
 
 
 @stage
-def _correct_propagated_image(work: Workspace, job: Job, visit: int) -> None:
+def _correct_propagated_image(work: Workspace, job: Job, visit: int, has_state: bool) -> None:
     """Compare the exit wave, after free space, with the frame, and leave the correction in work.wave."""
     _propagate(work, job, visit, TO_DETECTOR, FORWARD)
     for number in range(job.amplitude.shape[1]):
         _fetch_image_strip(work, number)
         correct(work, job, visit, number, work.strips, np.int64(0), work.y.size)
+        if has_state:
+            correct_by_state(work, job, visit, number, work.strips, np.int64(0), work.y.size)
         _send_image_strip(work, number)
     _propagate(work, job, visit, TO_DETECTOR, BACK)
 
 
 @stage
-def _carry_back(work: Workspace, job: Job, visit: int, corner: int, passes_on: bool) -> None:
-    """Carry the correction in work.wave back to the slices and the probe. With `passes_on` the probe's stays there."""
-    for depth in range(len(job.object) - 1, -1, -1):
-        beam = work.incident[depth - 1] if depth else job.probe_image
-        first = corner + depth * job.object[0].size
-        for number in range(beam.shape[1] - 1, -1, -1):  # backwards, since the last strips are still in the cache
-            _fetch_image_strip(work, number)
-            update(work, job, beam, depth, number, first + number * LANES, job.weight[visit])
-            if depth or passes_on:
-                # This strip's part of work.wave is spent, so it can take what is passed on.
-                _send_image_strip(work, number)
-        if depth:
-            _propagate(work, job, visit, BETWEEN_SLICES, BACK)
+def _update_slice(work: Workspace, job: Job, visit: int, depth: int, corner: int, passes_on: bool) -> None:
+    """Carry the correction in work.wave to a slice and its beam. With `passes_on`, the beam's is left in work.wave."""
+    beam = work.incident[depth - 1] if depth else job.probe_image
+    first = corner + depth * job.object[0].size
+    for number in range(beam.shape[1] - 1, -1, -1):  # backwards, since the last strips are still in the cache
+        _fetch_image_strip(work, number)
+        update(work, job, beam, depth, number, first + number * LANES, job.weight[visit])
+        if passes_on:
+            # This strip's part of work.wave is spent, so it can take what is passed on.
+            _send_image_strip(work, number)
 
 
 @stage
@@ -156,7 +160,12 @@ def _ends_run(job: Job, visit: int) -> bool:
     return job.shift[frame, 0] != job.shift[following, 0] or job.shift[frame, 1] != job.shift[following, 1]
 
 
-def _cached_loop() -> Callable[[Workspace, Job], int]:
+@cache
+def frame_loop(detects_spectrum: bool, is_thick: bool, has_state: bool) -> Callable[[Workspace, Job], int]:
+    """Return the loop for one path to the detector, a thin or a thick object, and updates with or without a state.
+
+    To Numba these three are constants. It drops the branches that they rule out, which saves a third of the compiling.
+    """
     # Numba's cache notices changes to this file and to closure values, but not to the functions called.
     digest = source_digest(Path(__file__).parent)
 
@@ -165,27 +174,32 @@ def _cached_loop() -> Callable[[Workspace, Job], int]:
         job = by_reference(whole_job)
         shifted = len(job.shift) > 0
         shifts_back = shifted and (job.probe_step > 0 or job.locate)
-        shifts = shifted
+        needs_shift = shifted
         set_ramp(work, 0.0, 0.0)
         for visit in range(len(job.order)):
             frame = job.order[visit]
             corner = job.corner[frame, 0] * job.object.shape[2] + job.corner[frame, 1]
-            if shifts:
-                set_ramp(work, job.shift[frame, 0], job.shift[frame, 1])
-            _form_exit_wave(work, job, visit, corner, shifts)
+            if needs_shift:
+                _shift_probe(work, job, frame)
+            for depth in range(len(job.object)):
+                if is_thick and depth:
+                    _propagate(work, job, visit, BETWEEN_SLICES, FORWARD)
+                _pass_slice(work, job, depth, corner, needs_shift or depth > 0)
+
             returns = job.weight[visit] != 0 or job.locate
-            if work.detects_spectrum:
-                _correct_spectrum(work, job, visit, returns)
+            if detects_spectrum:
+                _correct_spectrum(work, job, visit, returns, has_state)
             else:
-                _correct_propagated_image(work, job, visit)
+                _correct_propagated_image(work, job, visit, has_state)
+
             if returns:
-                _carry_back(work, job, visit, corner, shifts_back and not job.in_runs)
-            shifts = shifted and _ends_run(job, visit)
-            if shifts and shifts_back and (returns or job.in_runs):
+                for depth in range(len(job.object) - 1, -1, -1):
+                    _update_slice(work, job, visit, depth, corner, depth > 0 or (shifts_back and not job.in_runs))
+                    if is_thick and depth:
+                        _propagate(work, job, visit, BETWEEN_SLICES, BACK)
+            needs_shift = shifted and _ends_run(job, visit)
+            if needs_shift and shifts_back and (returns or job.in_runs):
                 _shift_back(work, job, visit)
         return digest
 
     return cached(visit_frames, **OPTIONS)
-
-
-visit_frames = _cached_loop()

@@ -64,7 +64,8 @@ def estimate_geometry(
     Parameters
     ----------
     read
-        Returns the centred intensities (frame, ky, kx) of the frames with the given rising indices.
+        Returns the centred intensities (frame, ky, kx) of the frames with the given rising indices. Negative values
+        and NaN count as 0.
     position
         The stated positions (frame, 2) in object pixels.
     mean_frame
