@@ -138,10 +138,11 @@ def _best_start(
         pilot = pilot.with_noise_of(fit)
     if options.orientation is not None or not options.find_rotation:
         return pilot, fit
-    if is_sure and fit.start.orientation.angle:
+    is_turned = bool(fit.start.orientation.angle)
+    if is_sure and is_turned:
         return pilot, rotation.refined_by_trials(pilot, fit, runner)
     # An electron microscope can scan at any angle, so one that is only near a right angle is no rarity there.
-    if not is_sure and scan.electrons and not fit.start.orientation.angle:
+    if not is_sure and (is_turned or scan.electrons) and scan.geometry.measures_angles:
         return pilot, rotation.refined_by_residuals(pilot, fit, scan)
     return pilot, fit
 

@@ -31,7 +31,7 @@ from dpty.ptycho.model.prior import with_damped_scattering
 from dpty.ptycho.solvers.base import Fitting, TileState, clear_object, parameters_of, used_frames
 from dpty.ptycho.solvers.likelihood import LikelihoodSolver
 from dpty.ptycho.solvers.pie import PIESolver
-from dpty.ptycho.tiles import POSITION_MARGIN
+from dpty.ptycho.tiles import POSITION_MARGIN, Layout
 
 # The pilot has enough frames to hold PILOT_COUNTS, below which noise shows in its probe. PILOT_PIXELS bounds its time.
 PILOT_COUNTS = 2e7
@@ -244,6 +244,10 @@ class Pilot:
         """Return the fit's model of the frames that have these numbers in the pilot."""
         placement = self._scan(fit.start.orientation).data.frames.placement
         return self.training.model.frames(fit.parameters, placement, only)
+
+    def layout(self, orientation: Orientation) -> Layout:
+        """Return where the windows lie in the object of a fit with this orientation."""
+        return self._scan(orientation).layout
 
     def _misfit_of(self, modelled: np.ndarray) -> float:
         return float(np.median(misfit_over_noise(self.measured, modelled, self.noise)))

@@ -16,12 +16,16 @@ from scipy import ndimage
 from dpty.engine.runners import Runner
 from dpty.ptycho.data.loading import Scan
 from dpty.ptycho.initialise.candidate import Candidate
-from dpty.ptycho.initialise.pilot import FURTHER_EPOCHS, Pilot, PilotFit
+from dpty.ptycho.initialise.orientation import Orientation
+from dpty.ptycho.initialise.pilot import FURTHER_EPOCHS, FURTHER_NOISY_EPOCHS, Effort, Pilot, PilotFit
 from dpty.ptycho.model.detector_noise import DetectorNoise
+from dpty.ptycho.model.forward import Placement
+from dpty.ptycho.tiles import Layout
 
 ANGLE_SPACING = np.radians(2)  # of the trials: several times the error of the shadows' angle, and within the parabola
-# In the frames whose residuals are used. They give the angle to about 0.2 degrees, for the time of a few epochs.
-RESIDUAL_PIXELS = 2**21
+# In the frames whose residuals are used. They give the angle to about 0.1 degrees, for the time of ten epochs.
+RESIDUAL_PIXELS = 2**22
+LARGE_TURN = np.radians(1)  # a fit hides about a seventh of a turn, so one as large as this is measured again
 LEAST_TURN_SIGMA = 3.5  # a smaller turn away from a right angle may be chance
 # Of the beam's typical intensity. Only the bright field counts, since its rim is too sharp to be differentiated.
 BRIGHT_LEVEL = 0.3
@@ -46,7 +50,7 @@ def refined_by_trials(pilot: Pilot, fit: PilotFit, runner: Runner) -> PilotFit:
 
 
 def refined_by_residuals(pilot: Pilot, fit: PilotFit, scan: Scan) -> PilotFit:
-    """Return the fit as it is, unless its residuals clearly call for another rotation. Then return one at that."""
+    """Return the fit at the rotation that its residuals call for. A right angle is kept unless they rule it out."""
     if not np.isfinite(fit.loss):
         return fit
     count = min(len(pilot.frames), max(RESIDUAL_PIXELS // scan.mask.size, len(pilot.inspected)))
@@ -57,11 +61,12 @@ def refined_by_residuals(pilot: Pilot, fit: PilotFit, scan: Scan) -> PilotFit:
         return remaining_turn(measured, pilot.modelled_frames(fit, only), scan.geometry.pixel, pilot.noise)
 
     turn = turn_of(fit)
-    if abs(turn.angle) <= LEAST_TURN_SIGMA * turn.error:
+    if not fit.start.orientation.angle and abs(turn.angle) <= LEAST_TURN_SIGMA * turn.error:
         return fit
-    # A fit takes up a part of the turn, so the first step falls short.
-    fit = _fitted_at(pilot, fit, fit.start.orientation.angle + turn.angle)
-    return _fitted_at(pilot, fit, fit.start.orientation.angle + turn_of(fit).angle)
+    if abs(turn.angle) > LARGE_TURN:
+        fit = pilot.refit(_turned(pilot, fit, turn.angle), Effort(epochs=FURTHER_NOISY_EPOCHS))
+        turn = turn_of(fit)
+    return _turned(pilot, fit, turn.angle)
 
 
 def remaining_turn(measured: np.ndarray, modelled: np.ndarray, pixel: np.ndarray, noise: DetectorNoise) -> Turn:
@@ -90,12 +95,14 @@ def remaining_turn(measured: np.ndarray, modelled: np.ndarray, pixel: np.ndarray
     slope_x = (contrast(0, 1) - contrast(0, -1)) / 2
     centre_y, centre_x = ndimage.center_of_mass(mean_frame)
     height, width = 1 / (pixel * mean_frame.shape)  # of a detector pixel, as spatial frequencies
-    change = (y - centre_y) * (height / width) * slope_x - (x - centre_x) * (width / height) * slope_y
+    lever_y = np.float32(height / width) * (y - centre_y).astype(np.float32)
+    lever_x = np.float32(width / height) * (x - centre_x).astype(np.float32)
+    change = lever_y * slope_x - lever_x * slope_y
     change *= mean_frame[y, x]
 
     residual = measured[:, y, x] - modelled[:, y, x]
     weighted = np.where(np.isnan(residual), 0, change / noise.variance(mean_frame[y, x]))
-    pull = np.vecdot(weighted, np.nan_to_num(residual))
+    pull = np.vecdot(weighted, np.where(np.isnan(residual), 0, residual))
     stiffness = np.vecdot(weighted, change)
     if not stiffness.sum() > 0:
         return Turn(0.0, np.inf)
@@ -107,3 +114,18 @@ def _fitted_at(pilot: Pilot, fit: PilotFit, angle: float) -> PilotFit:
     """Return a new fit at another angle, which starts from the probe of `fit`."""
     start = Candidate(fit.start.orientation._replace(angle=angle), fit.parameters.probe, fit.start.source)
     return pilot.first_fit(start, fit.parameters.shared.background, fit.fitting, FURTHER_EPOCHS)
+
+
+def _turned(pilot: Pilot, fit: PilotFit, angle: float) -> PilotFit:
+    """Return the fit with its positions and its object turned by a small angle. The probe hardly changes by that."""
+    orientation = fit.start.orientation._replace(angle=fit.start.orientation.angle + angle)
+    before, after = pilot.layout(fit.start.orientation), pilot.layout(orientation)
+    back = Orientation(angle=-angle).applied(np.eye(2), pilot.training.model.geometry.pixel).T
+    offset = _middle(before) - back @ _middle(after)
+    obj = ndimage.affine_transform(fit.parameters.object, back, offset, after.extent, mode="nearest")
+    return fit._replace(start=fit.start._replace(orientation=orientation), parameters=fit.parameters.with_object(obj))
+
+
+def _middle(layout: Layout) -> np.ndarray:
+    """Return the mean place (2,) of the windows' middles."""
+    return Placement(layout.corner, layout.shift).exact.mean(0) + np.array(layout.window) // 2

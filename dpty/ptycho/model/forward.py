@@ -1,6 +1,6 @@
 """The forward model of a batch of frames, and its adjoint.
 
-Waves are (mode, frame, y, x). The CPU takes one frame at a time, and a GPU many.
+Waves are (mode, frame, y, x). The CPU takes one frame or a few at a time, and a GPU many.
 
 A "correction" of any wave or parameter is minus the derivative of the loss by its complex conjugate. It points
 downhill, and the adjoint of each step of the model carries it one step back.
@@ -20,6 +20,8 @@ from dpty.ptycho.model.illumination import Illumination, illuminate
 from dpty.ptycho.model.interaction import Interaction, Thin, as_slices
 from dpty.ptycho.model.noise import Amplitude, Noise, detected_intensity
 from dpty.ptycho.model.parameters import Parameters, SharedParameters, TileParameters
+
+BATCH_PIXELS = 2**15  # that the CPU models at once. Small frames so share Python's work, and still stay in its cache
 
 
 class Placement(NamedTuple):
@@ -140,10 +142,12 @@ class ForwardModel:
     def frames(self, parameters: Parameters, placement: Placement, only: np.ndarray | None = None) -> np.ndarray:
         """Return the intensities (frame, ky, kx) of all frames, or `only` some, as a dataset would hold them."""
         placement = placement.moved(parameters.per_frame.position_offset)
-        numbers = range(len(placement.corner)) if only is None else only.tolist()
+        numbers = np.arange(len(placement.corner)) if only is None else only
         frames = np.empty((len(numbers), *self.geometry.shape), np.float32)
-        for index, frame in enumerate(numbers):
-            frames[index] = self.forward(parameters, placement, np.array([frame])).intensity[0]
+        size = max(BATCH_PIXELS // parameters.probe.size, 1)
+        for first in range(0, len(numbers), size):
+            batch = slice(first, first + size)
+            frames[batch] = self.forward(parameters, placement, numbers[batch]).intensity
         return self.geometry.to_frame_order(frames)
 
 
