@@ -107,7 +107,7 @@ def test_the_examples_run(page, request, cli, tmp_path):
         results = [path for path in tmp_path.glob("*.zarr") if "residual" in dpty.open(path)]
         (findings,) = (dpty.verdict(path).findings for path in results)
         doubts = [finding.code for finding in findings if finding.level != "good"]
-        assert doubts == (["not-converged"] if page.stem == "4d-stem" else [])
+        assert doubts == []
 
 
 def test_the_site_builds_with_no_broken_link(tmp_path):

@@ -5,6 +5,7 @@ import pytest
 import truth as model
 
 import dpty
+from dpty.ptycho.diagnostics.scoring import contrast_error
 
 WAVELENGTH, ANGLE = 1.96875e-12, 0.8e-3  # at 300 kV, and per pixel
 PIXEL, RADIUS = WAVELENGTH / (64 * ANGLE), 64 * 0.045**0.5  # of the object, and of the model's disc
@@ -81,3 +82,14 @@ def test_positive_defocus_puts_the_focus_before_the_sample(truth):
         for defocus in ("50nm", "-50nm")
     )
     assert right < 0.5 * wrong
+
+
+@pytest.mark.filterwarnings("ignore::dpty.DataWarning")
+@pytest.mark.parametrize("seed", [1, 14, 590437])
+def test_a_focused_scan_finds_its_rotation_even_near_a_right_angle(seed):
+    """These are turned by 91.7, 137.7 and -90.6 degrees. The second has dopants that can mislead its scoring."""
+    scan = dpty.simulate_scan(instrument="focused-electrons", seed=seed).load()
+    result = dpty.reconstruct(scan)
+    along_a_row = result.position.values[31] - result.position.values[0]
+    assert np.degrees(np.arctan2(*along_a_row)) == pytest.approx(np.degrees(float(scan.true_rotation)), abs=0.3)
+    assert contrast_error(scan, result, (0.04, 0.3)) < 0.1

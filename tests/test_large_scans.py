@@ -40,7 +40,7 @@ def test_grids_have_a_bounded_number_of_nodes(extent):
         grid = coarse.make_grid(extent, 14.0, 16.0, 1.0, 10**6, most)
         assert most / 2 < np.prod(grid.shape) < 1.3 * most  # quick transforms may need a few more
         assert ((np.array(grid.shape) - 1) * grid.spacing >= extent).all()
-    field = smooth_field.SmoothField.over(extent, 60.0, lambda k_squared: k_squared + 1e-3)
+    field = smooth_field.SmoothField.over(extent, 60.0, lambda k_squared: k_squared + 1e-3, smooth_field.Pace(1, 0.1))
     assert field.response.size <= smooth_field.MOST_NODES
 
 

@@ -101,6 +101,7 @@ def test_a_low_dose_electron_scan_shows_its_beads(shared):
     frames = np.load(shared / "data/electron-particles/scan.npz")["frames"]
     scan = dpty.scan_from_arrays(frames, voltage="300kV", convergence_angle="1.03mrad", scan_step="3.125nm")
     result = dpty.reconstruct(scan)
+    assert result.converged
     along_a_row = result.position.values[31] - result.position.values[0]
     assert np.degrees(np.arctan2(*along_a_row)) == pytest.approx(121, abs=3)
     smooth = ndimage.gaussian_filter(result.object.values, 3)[result.illuminated.values]

@@ -62,6 +62,18 @@ def test_exports(result, cli, tmp_path):
     assert dpty.plot("r.zarr").axes[0].get_title() == "Object amplitude"
 
 
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_an_export_replaces_only_netcdf_that_was_exported(result, tmp_path, engine):
+    measured = xr.Dataset({"frames": (("frame", "y", "x"), np.ones((2, 3, 3)))})
+    measured.to_netcdf(tmp_path / "measured.nc", engine=engine)
+    for illuminated in (False, True):
+        dpty.export(result, tmp_path / "exported.nc", illuminated=illuminated, overwrite=True)
+        with pytest.raises(dpty.InputError, match="never replaces"):
+            dpty.export(result, tmp_path / "measured.nc", illuminated=illuminated, overwrite=True)
+    assert xr.load_dataset(tmp_path / "measured.nc").equals(measured)
+    assert "phase" in xr.load_dataset(tmp_path / "exported.nc")
+
+
 def test_pulses_and_thick_samples_export_too(made, tmp_path):
     pulse = dpty.reconstruct(dpty.simulate_trace(size=64))
     thick = dpty.reconstruct(made, method="ePIE", slices=2, thickness="1mm", epochs=2)

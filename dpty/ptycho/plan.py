@@ -26,6 +26,8 @@ from dpty.ptycho.tiles import Tile, default_tile_count
 from dpty.settings import Settings
 from dpty.settings.base import flag
 
+OF_LIKELIHOOD = ("probe_variation", "limit_aperture", "smoothness_prior")  # options that no other method takes
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -168,7 +170,7 @@ def _check_methods(settings: Settings, stages: list[MethodOptions], model: Forwa
         raise InputError(f"{flag(imposed[0])} does not go with maximum likelihood. Leave it out, or use --method rpie.")
     if settings.total_variation and not all(refines):
         raise InputError("--total-variation needs one of the methods rpie, epie, pie. Leave it out.")
-    of_likelihood = [name for name in ("probe_variation", "limit_aperture") if getattr(settings, name)]
+    of_likelihood = [name for name in OF_LIKELIHOOD if getattr(settings, name)]
     of_sweeps = None if settings.method or settings.stages else option_that_needs_rpie(settings)
     if of_likelihood and of_sweeps:
         raise InputError(
@@ -177,6 +179,11 @@ def _check_methods(settings: Settings, stages: list[MethodOptions], model: Forwa
         )
     if settings.probe_variation and not any(likelihood):
         raise InputError("--probe-variation needs the method auto or ml. Leave it out, or use one of those.")
+    is_thin = model.interaction.slices == 1
+    if settings.smoothness_prior and not (likelihood[0] and settings.warm_up is not False and is_thin):
+        raise InputError(
+            "--smoothness-prior needs a thin sample, the warm-up, and the method auto or ml. Leave it out."
+        )
     if settings.limit_aperture and not (likelihood[0] and model.geometry.measures_angles):
         raise InputError("--limit-aperture needs a far-field scan, and the method auto or ml. Leave it out.")
     has_coarse_phase = model.geometry.measures_angles and not settings.boundary
@@ -241,8 +248,8 @@ def _init_options(
         probe_variation=settings.probe_variation,
         phase_only=settings.phase_only,
         limit_aperture=settings.limit_aperture,
+        smoothness_prior=settings.smoothness_prior,
         may_add_modes=settings.modes is None,
-        may_smooth=True,
         uses_pilot=uses_pilot,
         backend=backend,
     )
@@ -283,8 +290,8 @@ def _with_open_terms_limited(init: InitOptions, settings: Settings, methods: set
         probe_variation=init.probe_variation or 0,
         phase_only=bool(init.phase_only),
         limit_aperture=bool(init.limit_aperture),
+        smoothness_prior=bool(init.smoothness_prior),
         may_add_modes=False,
-        may_smooth=False,
     )
     if may_decide and methods == {"rpie"}:
         return init

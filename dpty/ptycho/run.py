@@ -217,5 +217,11 @@ def _given_setup(probe: np.ndarray, survey: Survey, plan: Plan, start: Start) ->
         variation = start.probe_variation * np.float32(plan.boundary_value / np.sqrt(unit))
         # The variation belongs to the first mode as it was given, so the modes must stay as they are.
         parameters = replace(parameters, probe=given, probe_variation=variation)
-    smoothness = start.smoothness if plan.init.may_smooth else None
+    smoothness = None if plan.init.smoothness_prior is False else start.smoothness
+    if plan.init.smoothness_prior and smoothness is None:
+        message = (
+            "--smoothness-prior has no effect, since a given object or a fixed probe skips the pilot, which finds its "
+            "weights. Give only the --probe, and let it be refined."
+        )
+        warn(Notice("no-prior", message))
     return setup._replace(parameters=parameters, constraints=replace(setup.constraints, smoothness=smoothness))

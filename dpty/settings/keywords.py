@@ -186,6 +186,8 @@ class RunKeywords(ReadingKeywords, total=False):
     """Let the probe vary from frame to frame by this many components. Default: 3 if a trial shows that it helps."""
     limit_aperture: bool | None
     """The probe has no light outside its lens's aperture. Default: if the data allow it."""
+    smoothness_prior: bool | None
+    """Damp the finest detail of the object, as far as noise has drowned it. Default: if the frames are noisy."""
     keep_frames: bool | None
     """Keep dead and outlying frames."""
     orientation: Any

@@ -107,6 +107,9 @@ class ScanModel(Options):
     limit_aperture: bool | None = option(
         "The probe has no light outside its lens's aperture. Default: if the data allow it."
     )
+    smoothness_prior: bool | None = option(
+        "Damp the finest detail of the object, as far as noise has drowned it. Default: if the frames are noisy."
+    )
     keep_frames: bool = option("Keep dead and outlying frames.", default=False)
     orientation: Annotated[int, Field(ge=0, le=7)] | None = option(
         "How to map the positions: 4 swaps y and x, 2 flips y, 1 flips x; add them. Default: found from the data.", "N"

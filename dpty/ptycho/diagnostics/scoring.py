@@ -22,6 +22,8 @@ NEIGHBOURS = 4
 TAPER = 6
 # Steps that refine the shift. Each gains about a digit, and the first starts within a pixel.
 SHIFT_STEPS = 3
+LEAST_ENERGY = 0.1  # of the truth's. A part of the estimate with less is empty, and could be like it only by chance
+PART_MARGIN = 7  # pixels that are added to a part's width, so that its edge does not pull at the shift
 
 
 def truth_and_estimate(scan: xr.Dataset, result: xr.Dataset) -> tuple[np.ndarray, xr.DataArray]:
@@ -96,11 +98,20 @@ def shift_between(
 ) -> np.ndarray:
     """Return the shift (2,) in pixels that takes `estimate` to `truth`, judged where their masks are true."""
     shape = _common_shape(estimate.shape, truth.shape)
-    cross_spectrum = sum(
-        fft.fft2(_phase_steps(estimate, axis) * estimate_inside, shape)
-        * fft.fft2(_phase_steps(truth, axis) * inside, shape).conj()
-        for axis in (0, 1)
-    )
+    steps = _padded(np.array([_phase_steps(estimate, axis) * estimate_inside for axis in (0, 1)]), shape)
+    of_truth = fft.fft2([_phase_steps(truth, axis) * inside for axis in (0, 1)], shape)
+    mask = _padded(inside, shape)
+
+    # In a crystal, the plain correlation is highest wherever the estimate has the heaviest atoms. So first find the
+    # part that is most like the truth for its own contrast, and then use that part alone.
+    correlation = fft.ifft2((fft.fft2(steps) * of_truth.conj()).sum(0)).real
+    energy = fft.ifft2(fft.fft2((steps**2).sum(0)) * fft.fft2(mask).conj()).real
+    least_energy = LEAST_ENERGY * np.mean(np.abs(of_truth) ** 2) + 1e-30
+    likeness = correlation / np.sqrt(np.maximum(energy, least_energy))
+    best = np.unravel_index(likeness.argmax(), likeness.shape)
+    part = ndimage.maximum_filter(np.roll(mask, best, axis=(0, 1)), PART_MARGIN, mode="wrap")
+
+    cross_spectrum = (fft.fft2(steps * part) * of_truth.conj()).sum(0)
     # By the shift theorem, a shift of the image is a phase slope of the cross spectrum.
     return spectral_peak(fft.fftshift(cross_spectrum).astype(complex)) * shape / (2 * np.pi)
 
@@ -116,6 +127,12 @@ def faded(inside: np.ndarray) -> np.ndarray:
     """Return weights (y, x) that rise smoothly from 0 at the edge of a mask to 1 within it."""
     depth = ndimage.distance_transform_edt(inside)
     return np.sin(np.pi / 2 * np.minimum(depth / TAPER, 1)) ** 2
+
+
+def _padded(image: np.ndarray, shape: list[int]) -> np.ndarray:
+    """Return an image (..., y, x) with zeros added at its ends, up to `shape`."""
+    ends = [(0, size - own) for size, own in zip(shape, image.shape[-2:], strict=True)]
+    return np.pad(image, [(0, 0)] * (image.ndim - 2) + ends)
 
 
 def _common_shape(one: tuple[int, ...], other: tuple[int, ...]) -> list[int]:

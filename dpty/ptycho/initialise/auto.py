@@ -45,7 +45,8 @@ from dpty.ptycho.tiles import POSITION_MARGIN
 
 # A start that leaves less than this share of the frames' variation unexplained is right, whatever else is amiss.
 SOLVED_SHARE = 0.1
-HOPELESS_SHARE = 0.25  # no model that leaves this much is right. Measured scans leave less than a quarter of it
+# No model that leaves this much is right. Measured scans leave under half of it, and a wrong geometry about 0.25.
+HOPELESS_SHARE = 0.15
 # A later start replaces an earlier one only if it lowers the held-out loss by this share too, since the earlier ones
 # are what the user and the file say. At a low dose the loss is nearly all noise, so the share is of what exceeds that.
 START_MARGIN = 0.15
@@ -96,7 +97,7 @@ def choose_setup(scan: Scan, survey: Survey, options: InitOptions, runner: Runne
         choices.append(Choice("masked edges", True, f"{reason} They were masked."))
     if background:
         choices.append(Choice("background", True, background))
-    if fit.constraints.smoothness:
+    if fit.constraints.smoothness and options.smoothness_prior is None:
         reason = f"The frames vary by only {pilot.blank_misfit:.2g} times their noise, so the finest detail is damped."
         constraints.append(Choice(SMOOTHNESS_PRIOR, True, reason))
     probe = tidied(fit.parameters.probe, scan.geometry, options)

@@ -38,8 +38,8 @@ class InitOptions(NamedTuple):
     probe_variation: int | None
     phase_only: bool | None
     limit_aperture: bool | None
+    smoothness_prior: bool | None
     may_add_modes: bool  # if the data support them
-    may_smooth: bool  # by the prior, if the frames are noisy
     uses_pilot: bool  # the start is that of `initialise.auto`, and not that of `initialise.by_trials`
     backend: str  # of the trials
 

@@ -86,7 +86,7 @@ class Pilot:
     measured: np.ndarray  # their intensities, as `Detector.intensities` gives them
     mean_frame: np.ndarray  # (ky, kx) of the whole scan
     noise: DetectorNoise
-    may_smooth: bool  # see `InitOptions`
+    smoothness_prior: bool | None  # see `InitOptions`
     # Most fits are judged several times in a row, and modelling their frames takes as long as some epochs do.
     _last_modelled: dict[Parameters, np.ndarray] = field(default_factory=dict)
 
@@ -118,7 +118,7 @@ class Pilot:
             measured=detector.intensities(raw[inspected]),
             mean_frame=survey.mean_frame,
             noise=survey.noise,
-            may_smooth=options.may_smooth,
+            smoothness_prior=options.smoothness_prior,
         )
 
     def first_fit(self, start: Candidate, background: np.ndarray | None, fitting: Fitting, epochs: int) -> PilotFit:
@@ -130,7 +130,7 @@ class Pilot:
             clear = Parameters(shared, clear_object(scan.model, scan.data))
             return PilotFit(start, clear, fitting, scan.constraints, math.inf)
         constraints = scan.constraints
-        if self.may_smooth and self.is_noisy:
+        if self._wants_prior:
             constraints = replace(
                 constraints, smoothness=smoothness.first_smoothness(scan.data, trial.parameters, self.noise)
             )
@@ -181,7 +181,7 @@ class Pilot:
         """Return the fit with the weight of its smoothness prior, if it has one, set by what it shows of the sample."""
         if not fit.constraints.smoothness or not math.isfinite(fit.residual):
             return fit
-        if not self.is_noisy:  # by a better estimate of the noise than the first
+        if not self._wants_prior:  # by a better estimate of the noise than the first
             return fit._replace(constraints=replace(fit.constraints, smoothness=None))
         absorbs = fit.constraints.amplitude_bounds != PURE_PHASE
         data = self._scan(fit.start.orientation).data
@@ -251,6 +251,10 @@ class Pilot:
 
     def _misfit_of(self, modelled: np.ndarray) -> float:
         return float(np.median(misfit_over_noise(self.measured, modelled, self.noise)))
+
+    @property
+    def _wants_prior(self) -> bool:
+        return self.is_noisy if self.smoothness_prior is None else self.smoothness_prior
 
     @property
     def _likelihood_model(self) -> ForwardModel:

@@ -2,6 +2,7 @@
 
 This is the evidence rule of MacKay, Neural Comput. 4, 415 (1992): at the right weight, the penalty equals the noise's
 variance times the number of unknowns that the data determine. So real fine detail keeps the weight low.
+That rule is blind to a faint crystal, whose few Bragg peaks stand far above the noise. Those set a limit of their own.
 
 A "stiffness" here is the penalty's curvature along the finest detail, over the light on a pixel of the object.
 """
@@ -9,10 +10,12 @@ A "stiffness" here is the penalty's curvature along the finest detail, over the 
 from __future__ import annotations
 
 import numpy as np
+from scipy import fft, ndimage
 
 from dpty.ptycho.data.loading import TileData
 from dpty.ptycho.model import probes
 from dpty.ptycho.model.detector_noise import DetectorNoise
+from dpty.ptycho.model.fourier import frequencies
 from dpty.ptycho.model.parameters import Parameters
 from dpty.ptycho.model.prior import INNER, Smoothness, detail, detail_response
 
@@ -25,6 +28,11 @@ FIRM_STIFFNESS = 0.8
 # With more counts than these on a pixel of the object, the prior fades. Noise is then too faint for damping to gain
 # much, while a crystal's finer spacings would lose some of their contrast. What is left still calms the unlit rim.
 AMPLE_COUNTS = 4000
+# A Bragg peak has this many times the median power of its ring of frequencies. Noise alone reaches about 20.
+BRAGG_PEAK = 35.0
+RINGS = 32  # out to the highest frequency. Within wider ones, the slope of the spectrum would pass for peaks
+FAINTEST_RING = 0.1  # of the brightest. Beyond what the frames resolve, a ring holds only uneven leftovers
+MOST_BRAGG_LOSS = 0.05  # of a peak's contrast
 ITERATIONS = 12  # each leaves at most half of the error in the stiffness's logarithm
 FREQUENCIES = (np.arange(32) + 0.5) / 64  # along each axis, over which the determined unknowns are counted
 
@@ -43,8 +51,9 @@ def smoothness_by_evidence(data: TileData, parameters: Parameters, noise: Detect
         return float(np.average(np.abs(detail(image)) ** 2, weights=light[INNER]) / noise_of_pixel)
 
     in_amplitude = power_of_detail(np.abs(parameters.object))
-    of_phase = _stiffness(power_of_detail(parameters.object) - in_amplitude)
-    of_amplitude = _stiffness(in_amplitude) if absorbs else 0.0
+    limit = _limit_by_bragg_peaks(parameters.object, light)
+    of_phase = min(_stiffness(power_of_detail(parameters.object) - in_amplitude), limit)
+    of_amplitude = min(_stiffness(in_amplitude), limit) if absorbs else 0.0
     # The first weight acts on the amplitude too, so it must not exceed what that allows.
     return _prior(min(of_phase, of_amplitude) if absorbs else of_phase, of_amplitude, light, parameters, noise)
 
@@ -58,6 +67,17 @@ def _stiffness(power: float) -> float:
         # The geometric mean of the old value and the rule's, since the rule's alone would swing to and fro.
         stiffness = (stiffness * determined / max(power, 1e-30)) ** 0.5
     return min(stiffness, MOST_STIFFNESS)
+
+
+def _limit_by_bragg_peaks(obj: np.ndarray, light: np.ndarray) -> float:
+    """Return the most stiffness that spares the peaks in an object's spectrum. Damping hides none from this search."""
+    power = np.abs(fft.fft2(detail(obj) * light[INNER])) ** 2
+    ky, kx = frequencies(power.shape)
+    ring = np.minimum(2 * RINGS * np.hypot(ky, kx), RINGS).astype(int)
+    usual = np.asarray(ndimage.median(power, ring, np.arange(RINGS + 1)))
+    is_peak = power > BRAGG_PEAK * np.maximum(usual, FAINTEST_RING * usual.max())[ring]
+    response = float((detail_response(ky, kx) ** 2)[is_peak].max(initial=0.0))
+    return MOST_BRAGG_LOSS * FINE_TRANSFER / response if response else np.inf
 
 
 def _prior(

@@ -29,6 +29,7 @@ from dpty.ptycho.solvers.raster import RasterState, RemoveRasterPattern, find_la
 # keeps them about 1.2 times above it.
 HANDOVER_RESIDUAL = 1.25
 HANDOVER_TOLERANCE = 0.05
+HANDOVER_ALPHA = 0.15  # quicker than rPIE's own, and noisier, which the likelihood then mends
 MOST_SWEEPS = 60
 # A run has stalled if its loss is this many times the noise's, and the frames' losses scatter by this share of their
 # mean. The errors of a model, which no shaking mends, spread over the frames more evenly.
@@ -151,6 +152,7 @@ def auto(context: SolverContext) -> AutoSolver:
         tuning.for_low_dose(context.low_dose_step_scale),
         annealing_epochs=0,
         hands_over=True,
+        alpha=HANDOVER_ALPHA,
         tolerance=HANDOVER_TOLERANCE,
         sufficient_residual=HANDOVER_RESIDUAL * context.pilot_residual,
         most_epochs=MOST_SWEEPS if epochs is None else min(MOST_SWEEPS, (epochs + 1) // 2),
