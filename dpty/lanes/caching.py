@@ -14,6 +14,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from dpty.lanes.linking import LoopCompiler
+
 log = logging.getLogger("dpty")
 
 
@@ -23,7 +25,7 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
     Numba's own cache raises an error if no folder can be written, if the disk is full or if an entry is damaged,
     although all that is lost is time. It tries NUMBA_CACHE_DIR, the package's folder and the user's cache.
     """
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(pipeline_class=LoopCompiler, **options)(function)
     try:
         compiled._cache = _OptionalCache(function, options.get("_nrt", True))  # as cache=True would set it
     except (RuntimeError, OSError):

@@ -17,8 +17,10 @@ import numpy as np
 from dpty.lanes.emit import LANES, WIDTH
 
 # The radices whose butterflies are emitted as straight-line code. Any other prime takes a slower, general pass.
-# Eight points fill the registers of a processor without AVX-512, and cost it more than two smaller passes do.
-UNROLLED_RADICES = (8, 4, 2, 3, 5) if WIDTH == LANES else (4, 2, 3, 5)
+UNROLLED_RADICES = (8, 4, 2, 3, 5)
+# Eight points fill the registers of a processor without AVX-512. They pay there only in the last pass, which has no
+# twiddle factors.
+TWIDDLED_RADICES = UNROLLED_RADICES if WIDTH == LANES else (4, 2, 3, 5)
 # The columns of `Axis.passes`.
 RADIX = 0
 STRIDE = 1  # rows between the points of a butterfly
@@ -79,6 +81,13 @@ def plan_axis(size: int) -> Axis:
         frequency=(bins / size).astype(np.float32),
         inside=(np.arange(padded(size)) < size).astype(np.float32),
     )
+
+
+def spare_strip(*sizes: int) -> np.ndarray | None:
+    """Return the scratch for FFTs of these sizes. Most need none, and Numba then leaves out the code that uses it."""
+    if all(radix in UNROLLED_RADICES for size in sizes for radix in _radices(size)):
+        return None
+    return aligned((padded(max(sizes)), 2 * LANES))
 
 
 def slot_order(size: int) -> np.ndarray:
@@ -152,8 +161,9 @@ def _radices(size: int) -> list[int]:
     primes = _prime_factors(size)
     odd_primes = [prime for prime in primes if prime != 2]
     twos = primes.count(2)
-    eights = 0
-    if 8 in UNROLLED_RADICES:
+    if 8 not in TWIDDLED_RADICES:
+        eights = 1 if twos >= 3 and twos % 2 == 1 else 0  # in place of 2 x 4
+    else:
         eights = twos // 3
         if eights > 0 and twos % 3 == 1:
             eights -= 1  # 4 x 4 takes as many passes as 8 x 2, and is quicker

@@ -15,7 +15,16 @@ from numba import types
 from numba.core import cgutils
 
 from dpty.lanes.emit import LANES, WIDTH, Complex, dft
-from dpty.lanes.layout import FIRST_ROOT, FIRST_TWIDDLE, RADIX, STRIDE, UNROLLED_RADICES, Axis, slot_order
+from dpty.lanes.layout import (
+    FIRST_ROOT,
+    FIRST_TWIDDLE,
+    RADIX,
+    STRIDE,
+    TWIDDLED_RADICES,
+    UNROLLED_RADICES,
+    Axis,
+    slot_order,
+)
 from dpty.lanes.primitives import Memory, primitive
 from dpty.lanes.vector import COMPLEX_FLOATS, compiled, conj, from_parts, load, repeat, store, times_i, transpose_block
 
@@ -70,7 +79,7 @@ def _unrolled_pass(name: str, inverse: bool, with_twiddles: bool) -> Any:
         #         for block in range(0, size, stride * radix):
         #             for offset in range(stride):
         #                 butterfly of the rows block + offset + k * stride
-        for points in UNROLLED_RADICES:
+        for points in TWIDDLED_RADICES if with_twiddles else UNROLLED_RADICES:
             with (
                 builder.if_then(builder.icmp_signed("==", radix, constant(points))),
                 cgutils.for_range_slice(builder, constant(0), size, builder.mul(stride, radix)) as (block, _),
@@ -140,15 +149,15 @@ def _prime_pass(strip: np.ndarray, axis: Axis, number: int, back: bool, spare: n
 
 
 @compiled
-def transform(strip: np.ndarray, axis: Axis, back: bool, spare: np.ndarray) -> None:
-    """Replace `strip` (row, 32) by its FFT, or with `back` by the adjoint. `spare` is scratch as large as a strip."""
+def transform(strip: np.ndarray, axis: Axis, back: bool, spare: np.ndarray | None) -> None:
+    """Replace `strip` (row, 32) by its FFT, or with `back` by the adjoint. `spare` comes from `layout.spare_strip`."""
     count = len(axis.passes)
     for step in range(count):
         number = count - 1 - step if back else step
         radix = axis.passes[number, RADIX]
         stride = axis.passes[number, STRIDE]
         first_twiddle = axis.passes[number, FIRST_TWIDDLE]
-        if radix > 5 and radix != 8:  # not one of UNROLLED_RADICES
+        if spare is not None and radix > 5 and radix != 8:  # not one of UNROLLED_RADICES
             _prime_pass(strip, axis, number, back, spare)
         elif back and stride == 1:
             _first_inverse_pass(strip, axis.size, radix, stride, axis.twiddles, first_twiddle)

@@ -16,6 +16,7 @@ from llvmlite import ir
 from numba import njit, types
 
 from dpty.lanes.emit import INT32, LANES, WIDTH, Complex, Real, transposed
+from dpty.lanes.linking import HelperCompiler
 from dpty.lanes.primitives import COMPLEX, REAL, Memory, primitive
 
 Vector = Any  # a real or a complex vector inside compiled code, where it has no Python type
@@ -24,8 +25,8 @@ COMPLEX_FLOATS = 2 * LANES  # the floats that a complex vector takes in memory
 # Compiled code allocates nothing, so it can do without Numba's reference counts (_nrt).
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Decorators for functions that only other compiled code calls.
-compiled = njit(no_cpython_wrapper=True, forceinline=False, **OPTIONS)
-inlined = njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+compiled = njit(no_cpython_wrapper=True, forceinline=False, pipeline_class=HelperCompiler, **OPTIONS)
+inlined = njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=HelperCompiler, **OPTIONS)
 # Values for a flag of an inlined loop. A loop that is called with each of them is compiled twice, and the PLAIN copy,
 # which the default solver takes, loses the branches that it does not need.
 PLAIN = np.True_

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpty.lanes.emit import LANES
-from dpty.lanes.layout import Axis, aligned, padded, plan_axis, to_strips
+from dpty.lanes.layout import Axis, aligned, padded, plan_axis, spare_strip, to_strips
 from dpty.ptycho.backends.support import transfer_to_detector
 from dpty.ptycho.model.forward import ForwardModel
 
@@ -39,7 +39,7 @@ class Workspace(NamedTuple):
     peaks: np.ndarray  # (slice, 2) the largest |incident wave|^2 and |window|^2
     wave: np.ndarray  # spectra (mode, strip, row, 32) of the exit wave; before and after, scratch for shifts
     strips: np.ndarray  # (mode, 1, row, 32) one image strip of each mode
-    spare: np.ndarray  # (row, 32) scratch of the FFT
+    spare: np.ndarray | None  # scratch of the FFT
     phasors: np.ndarray  # complex128 scratch for building ramps
     ramp_y: np.ndarray  # (strip, 32) the shift's phase ramp along ky
     ramp_x: np.ndarray  # (row,) complex64, along kx
@@ -107,7 +107,7 @@ def make_workspace(model: ForwardModel, modes: int) -> Workspace:
         peaks=np.zeros((slices, 2)),
         wave=aligned((modes, *spectrum)),
         strips=aligned((modes, 1, rows, 2 * LANES)),
-        spare=aligned((max(rows, columns), 2 * LANES)),
+        spare=spare_strip(*shape),
         phasors=np.zeros(max(rows, columns) + 1, np.complex128),
         ramp_y=aligned((rows // LANES, 2 * LANES)),
         ramp_x=np.ones(columns, np.complex64),
