@@ -12,6 +12,7 @@ import truth as model
 import xarray as xr
 
 import dpty
+from dpty.io.sources import ZarrSource
 from dpty.io.stack import stack_of
 
 STORES = Path(__file__).parent / "stores"
@@ -25,6 +26,24 @@ def test_a_scan_round_trips_in_its_own_number_type(scan, tmp_path):
         assert (opened.intensity.dtype, opened.mask.dtype) == (np.uint16, bool)
         assert opened.intensity.chunks
         assert (opened.kind, opened.format_version, opened.complete) == ("scan", 1, True)
+
+
+def test_a_small_scan_is_read_once_unless_memory_is_short(scan, tmp_path, monkeypatch):
+    dpty.save(scan, tmp_path / "scan.zarr")
+    frames_read = []
+    read = ZarrSource.read
+
+    def counted(source, indices, axes):
+        frames_read.append(len(indices))
+        return read(source, indices, axes)
+
+    monkeypatch.setattr(ZarrSource, "read", counted)
+    at_once = dpty.reconstruct(tmp_path / "scan.zarr")
+    assert frames_read == [scan.sizes["frame"]]
+    in_parts = dpty.reconstruct(tmp_path / "scan.zarr", memory_limit="4GB")
+    assert len(frames_read) > 2
+    np.testing.assert_array_equal(at_once.object, in_parts.object)
+    assert at_once.attrs["source"] == in_parts.attrs["source"]
 
 
 def test_a_result_round_trips(scan, tmp_path):

@@ -20,6 +20,7 @@ from dpty.engine.runners import Runner
 from dpty.engine.solver import Status
 from dpty.errors import CodedWarning, InputError, Interrupted, Notice, RunError, collecting, warn
 from dpty.io.locations import Location
+from dpty.io.stack import read_if_small
 from dpty.io.warning_record import warning_attributes
 from dpty.kinds import KIND_NAMED, SCAN, is_result
 from dpty.problem import Problem
@@ -145,6 +146,7 @@ def iterate(
             if not asked.follow:
                 dataset = load(source, complete)
             _check_applies(asked, dataset.attrs["kind"])
+            dataset = _with_small_scan_read(dataset, complete, client)
             problem = store.pose(dataset, complete, asked)
         if problem is None:
             assert store.finished is not None
@@ -186,6 +188,14 @@ def _check_applies(settings: Settings, name: str) -> None:
     refuse_other_options(settings, (*GENERAL, *kind.reading_options(), *kind.solving_options()), f"a {name}")
     if settings.device == "gpu" and not kind.problem_type().has_gpu_path:
         raise InputError(f"A {name} is solved on the CPU. Leave out --device gpu.")
+
+
+def _with_small_scan_read(dataset: xr.Dataset, settings: Settings, client: Client | None) -> xr.Dataset:
+    """Return a small scan with its frames in memory, unless other processes compute or memory is short."""
+    has_cluster = client is not None or settings.workers or settings.scheduler
+    if dataset.attrs["kind"] != SCAN or has_cluster or settings.memory_limit:
+        return dataset
+    return dataset.assign(intensity=read_if_small(dataset.intensity))
 
 
 @dataclass(frozen=True)

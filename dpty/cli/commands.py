@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import json
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +13,7 @@ import dpty
 from dpty.cli.batch import batch, status
 from dpty.cli.console import plain_failures, say, say_table, show_progress
 from dpty.cli.options import SectionedCommand, with_options
+from dpty.cli.process import tune_process
 from dpty.settings import EVERY_GROUP, READING
 from dpty.settings.common import Output
 from dpty.settings.scans import ScanSimulation, SimulatedDetector
@@ -30,7 +28,6 @@ if TYPE_CHECKING:
 # The summary after a run leaves out these facts, which the user knows or has just been shown.
 NOT_IN_SUMMARY = ("kind", "format_version", "source", "dpty_version", "warnings")
 ADVICE_IN_SUMMARY = 3  # pieces at most, since the report has them all
-OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class Commands(click.Group):
@@ -55,12 +52,7 @@ def main() -> None:
     Quantities take units (3.65mm, 8.8keV); a bare number is SI.
     Exit status: 0 done, 1 a run failed, 2 bad input or options.
     """
-    # Python's last garbage collection, at exit, would take longer than all the epochs of a small run.
-    atexit.register(gc.freeze)
-    # Importing and compiling make a million objects that all stay, and Python would search them for cycles many times.
-    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-    # dpty has threads of its own. Those that OpenBLAS starts at its import would only spin, and slow the start.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
 
 
 @with_options(Output)

@@ -45,13 +45,14 @@ def read_from_shards(folder: Path, array: zarr.Array, indices: np.ndarray) -> np
             return None
         with path.open("rb") as file:
             index = _read_index(file, chunks_per_shard)
-            for chunk in np.unique(chunk_of_entry[shard_of_entry == shard]).tolist():
+            chunks = np.unique(chunk_of_entry[shard_of_entry == shard])
+            starts, stops = np.searchsorted(chunk_of_entry, [chunks, chunks + 1]).tolist()
+            for chunk, start, stop in zip(chunks.tolist(), starts, stops, strict=True):
                 offset, length = index[chunk % chunks_per_shard]
                 if offset == _ABSENT:
                     return None
                 file.seek(offset)
                 compressed = file.read(length)
-                start, stop = np.searchsorted(chunk_of_entry, [chunk, chunk + 1])
                 if stop - start == entries_per_chunk:
                     Blosc().decode(compressed, entries[start:stop])
                 else:

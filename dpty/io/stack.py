@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 # Entries are read in blocks of this size: enough to hide the cost of opening a file, and little beside the solver's
 # own memory when every thread holds one.
 BLOCK_BYTES = 2**25
+# A run reads parts of a scan several times before its first epoch. Up to this size, those parts add up to more than
+# the whole.
+SMALL_BYTES = 2**26
 
 Step = Callable[[np.ndarray], np.ndarray]  # takes a batch of entries, and returns as many
 
@@ -160,6 +163,18 @@ def stack_of(variable: xr.Variable | xr.DataArray) -> Stack:
     """Return the stack behind an xarray variable. One that was changed since it was opened is read through Dask."""
     known = _STACK_BY_DASK_NAME.get(getattr(variable.data, "name", ""))
     return known or Stack.of(source_of(variable), variable.ndim - 1)
+
+
+def read_if_small(variable: xr.DataArray) -> xr.DataArray:
+    """Return a lazy stack with its entries in memory if they are few, and otherwise as it is."""
+    if not is_stack(variable):
+        return variable
+    stack = stack_of(variable)
+    raw_bytes = math.prod(stack.source.shape) * stack.source.dtype.itemsize
+    if isinstance(stack.source, MemorySource) or max(raw_bytes, variable.nbytes) > SMALL_BYTES:
+        return variable
+    entries = stack.read(np.arange(stack.shape[0]))
+    return variable.copy(deep=False, data=Stack.of(source_of(entries), stack.ndim - 1).as_dask())
 
 
 def _entries_per_block(entry_bytes: int) -> int:

@@ -12,6 +12,7 @@ from scipy import special
 TABULATED_MEANS = np.geomspace(1e-6, 100, 200)
 # Sums over the Poisson distribution stop at this count, ten standard deviations above the largest tabulated mean.
 MAX_COUNT = 200
+NOISE_SAMPLING = 4  # the noise hardly differs from frame to frame, so one in this many tells it
 
 
 class NoiseEstimate(NamedTuple):
@@ -32,7 +33,7 @@ def estimate_noise(intensity: np.ndarray) -> NoiseEstimate:
     where <> is the mean over all pixels.
     """
     amplitude = np.sqrt(intensity, dtype=float)
-    noise_power = _amplitude_variance(amplitude).mean()
+    noise_power = _amplitude_variance(amplitude[::NOISE_SAMPLING]).mean()
     model_power = (amplitude**2).mean()
     floor = np.sqrt(noise_power / (model_power + noise_power))
     contrast = np.sqrt(amplitude.var(axis=0).mean() / model_power)
