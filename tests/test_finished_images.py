@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+import truth as model
 from scipy import fft, ndimage
 
 import dpty
@@ -153,3 +154,17 @@ def test_only_the_last_epoch_is_inspected():
     results = [epoch.result() for epoch in dpty.iterate(scan_of(), method="rpie", epochs=2)]
     assert ["evidence" in result.attrs for result in results] == [False, True]
     assert all(result.illuminated.values.any() for result in results)
+
+
+def test_the_halves_leave_out_the_edges_that_the_start_has_masked(monkeypatch):
+    """The frames are cut from a wider field, so that light crosses their edges."""
+    monkeypatch.setattr("dpty.ptycho.diagnostics.inspection.BRIGHT_MISFIT", np.inf)  # so that the halves are compared
+    rng = np.random.default_rng(0)
+    wide = (96, 96)
+    probe = (8 * np.exp(1j * model.relief(wide, rng)))[None].astype("c8")
+    truth = model.simulate(wide, side=6, probe=probe, transfer=model.fresnel(wide, (1.0, 1.0), 1.0, 12.0))
+    geometry = {"wavelength": 1e-10, "distance": 0.12, "detector_pixel": 1e-6, "near_field": True}
+    scan = dpty.scan_from_arrays(truth.frames[:, 16:-16, 16:-16], truth.corner * 1e-6, **geometry)
+    result = dpty.reconstruct(scan, modes=1, refine_positions=False, probe_variation=0)
+    assert any(choice["term"] == "masked edges" for choice in result.attrs["choices"])
+    assert max(result.attrs["evidence"]["bias"], result.attrs["evidence"]["discord"]) < 0.05

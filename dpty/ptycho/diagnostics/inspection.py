@@ -73,7 +73,8 @@ def inspect(run: ScanRun, state: State[TileState, Any], solution: Solution, fram
     is_clearly_right = misfit.of_blank >= BRIGHT_MISFIT and misfit.unexplained <= CLEAR_SHARE
     is_clearly_wrong = misfit.unexplained > LARGE_ERROR
     if not (is_clearly_right or is_clearly_wrong):
-        halves = compare_halves(scan, run.survey, model, run.plan.init.backend, noise, solution, misfit.of_blank)
+        survey = run.survey._replace(detector=detector)  # whose mask the start may have widened
+        halves = compare_halves(scan, survey, model, run.plan.init.backend, noise, solution, misfit.of_blank)
 
     median_fit = frame_misfit[chosen].argsort()[len(chosen) // 2]
     is_usable = ~np.isnan(measured[median_fit])
