@@ -35,6 +35,12 @@ def test_the_likelihood_beats_the_amplitude_loss_at_a_low_dose():
     assert contrast_error(scan, poisson, (0.02, 0.12)) < 0.9 * contrast_error(scan, amplitude, (0.02, 0.12))
 
 
+def test_weak_modes_soon_find_their_power():
+    scan = dpty.simulate_scan(instrument="partially-coherent", seed=2).load()
+    result = dpty.reconstruct(scan, **NO_TERMS | {"modes": 5}, epochs=24)
+    assert contrast_error(scan, result, (0.02, 0.25)) < 0.021
+
+
 def test_the_likelihood_runs_on_the_array_backend():
     scan = small(side=6)
     settings = {"method": "ml", "epochs": 6, "probe": scan.true_probe.values, "warm_up": False, **ALL_TERMS}

@@ -62,6 +62,7 @@ def test_near_field(shared, cli):
     cli("reconstruct", shared / NEAR, "-o", "near.zarr", "--near-field", "--focus-distance", "3.65mm")
     result = xr.open_zarr("near.zarr", consolidated=False).load()
     assert model.stored_residual(result, near_frames(shared)) <= 0.038
+    assert result.converged and result.sizes["epoch"] < 150  # later epochs only fit the model's errors into the rim
     assert float(result.x[1] - result.x[0]) == pytest.approx(55e-6 * 3.65e-3 / (1.12 + 3.65e-3), rel=1e-5)
     assert spokes(result, 45)[1] > 0.5
 

@@ -139,6 +139,11 @@ def test_gradients_agree(geometry, slices, extras, noise):
     fast, plain = gradient_of(lanes, case), gradient_of(array, case)
     assert_close(fast.loss, plain.loss)
     assert_close(fast.misfit, plain.misfit)
+    for backend in (lanes, array):
+        assert_close(backend.losses(*case.on(backend)), plain.loss)
+        assert_close(
+            backend.modelled(*case.on(backend)), case.model.frames(case.parameters, case.placement, case.order)
+        )
     assert fast.correction.names() == plain.correction.names() == case.parameters.names()
     for name in case.parameters.names():
         tolerance = 1e-3 if name == "position_offset" else 1e-4

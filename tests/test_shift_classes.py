@@ -66,3 +66,25 @@ def test_rpie_ends_as_well_as_with_exact_positions(truth, photons, monkeypatch):
     exact = dpty.reconstruct(scan, method="rpie", epochs=40)
     assert rounded.residual[0] != exact.residual[0]
     assert rounded.residual[-1] < 1.02 * exact.residual[-1] + 1e-4
+
+
+@pytest.mark.parametrize("photons", [None, 1e5])
+def test_the_likelihood_rounds_only_as_far_as_the_noise_hides_it(truth, photons, monkeypatch):
+    rng = np.random.default_rng(0)
+    corner = rng.uniform(0, min(truth.object.shape) - 65, (260, 2))
+    frames = model.frames_of(truth.object, truth.probe, corner)
+    if photons:
+        frames = rng.poisson(frames * photons / frames.sum((1, 2)).mean())
+    scan = dpty.scan_from_arrays(frames, corner)
+    was_rounded = []
+
+    def recorded(frames, order, divisions):
+        was_rounded.append(divisions > 0)
+        return in_shift_classes(frames, order, divisions)
+
+    monkeypatch.setattr("dpty.ptycho.solvers.likelihood.in_shift_classes", recorded)
+    rounded = dpty.reconstruct(scan, epochs=40)
+    assert was_rounded[-1] == bool(photons)
+    monkeypatch.setattr("dpty.ptycho.solvers.likelihood.in_shift_classes", lambda frames, order, _: (frames, order))
+    exact = dpty.reconstruct(scan, epochs=40)
+    assert rounded.residual[-1] < 1.02 * exact.residual[-1] + 1e-4

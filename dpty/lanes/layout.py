@@ -125,11 +125,19 @@ def sources(shape: tuple[int, int], spectrum: bool, centred: bool = False) -> np
     return np.ascontiguousarray(by_row.transpose(1, 0, 2))
 
 
+def slots_of_pixels(index: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return, for each pixel (y, x), its flat place in the strips. This is the inverse of an `index` from `sources`."""
+    slots = np.empty(math.prod(shape) + 1, np.int64)  # the extra element takes all the padding, whose index is -1
+    slots[index.ravel()] = np.arange(index.size)
+    return slots[:-1].reshape(shape)
+
+
 def to_strips(fields: np.ndarray, spectrum: bool) -> np.ndarray:
     """Return complex images or spectra (mode, y, x) as float32 strips (mode, strip, row, 32)."""
     index = sources(fields.shape[1:], spectrum)
-    values = np.take(fields.reshape(len(fields), -1), index, axis=1)
-    values[:, index < 0] = 0
+    values = np.take(fields.reshape(len(fields), -1), index, axis=1, mode="wrap")
+    if values.size > fields.size:
+        values[:, index < 0] = 0
     strips = aligned((*values.shape[:-1], 2 * LANES))
     strips[..., :LANES] = values.real
     strips[..., LANES:] = values.imag
@@ -138,12 +146,11 @@ def to_strips(fields: np.ndarray, spectrum: bool) -> np.ndarray:
 
 def from_strips(strips: np.ndarray, shape: tuple[int, int], spectrum: bool) -> np.ndarray:
     """Return strips (mode, strip, row, 32) as complex64 images or spectra (mode, y, x) of this `shape`."""
-    index = sources(shape, spectrum).ravel()
-    # One extra element takes all the padding, whose index is -1.
-    fields = np.empty((len(strips), math.prod(shape) + 1), np.complex64)
-    fields.real[:, index] = strips[..., :LANES].reshape(len(strips), -1)
-    fields.imag[:, index] = strips[..., LANES:].reshape(len(strips), -1)
-    return fields[:, :-1].reshape(-1, *shape)
+    values = np.empty((*strips.shape[:-1], LANES), np.complex64)
+    values.real = strips[..., :LANES]
+    values.imag = strips[..., LANES:]
+    slots = slots_of_pixels(sources(shape, spectrum), shape)
+    return np.take(values.reshape(len(strips), -1), slots, axis=1, mode="wrap")
 
 
 def _prime_factors(size: int) -> list[int]:

@@ -188,6 +188,14 @@ def gradient(
     return Gradient(correction.converted(to_host), to_host(loss), to_host(misfit))
 
 
+def losses(model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray) -> np.ndarray:
+    return gradient(model, frames, parameters, order).loss
+
+
+def modelled(model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray) -> np.ndarray:
+    return model.frames(parameters, frames.placement, order)
+
+
 def _placement(frames: Frames, parameters: Parameters, xp: ModuleType) -> Placement:
     """Return where the frames lie with the parameters' offsets, in arrays of `xp`."""
     corner, shift = frames.placement.moved(parameters.per_frame.position_offset)

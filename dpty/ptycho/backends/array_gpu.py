@@ -9,7 +9,7 @@ import numpy as np
 from dpty import device
 from dpty.maths.arrays import Array
 from dpty.ptycho.backends import array
-from dpty.ptycho.backends.array import pack
+from dpty.ptycho.backends.array import modelled, pack
 from dpty.ptycho.backends.batches import Batching
 from dpty.ptycho.backends.interface import (
     GRADIENT_STEP,
@@ -23,7 +23,7 @@ from dpty.ptycho.backends.interface import (
 from dpty.ptycho.model.forward import ForwardModel
 from dpty.ptycho.model.parameters import Parameters
 
-__all__ = ["back_project", "gradient", "pack", "resident", "sweep"]
+__all__ = ["back_project", "gradient", "losses", "modelled", "pack", "resident", "sweep"]
 
 # In a sweep, so that most frames are modelled after their neighbours' updates. With fewer, an epoch achieves less, and
 # with more, the minibatches of a small tile no longer fill the device.
@@ -84,6 +84,10 @@ def gradient(
     with device.in_use():
         batching = plan_pass(model, frames, parameters, order, most_frames=len(order))
         return array.gradient(model, frames, parameters, order, locate=locate, batching=batching)
+
+
+def losses(model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray) -> np.ndarray:
+    return gradient(model, frames, parameters, order).loss
 
 
 def minibatch_size(order: np.ndarray) -> int:

@@ -101,6 +101,11 @@ class Gradient(NamedTuple):
     misfit: np.ndarray  # (visit,) see `Fit`
 
 
+def ceiling_of(is_kept: np.ndarray) -> np.ndarray:
+    """Return the array whose minimum with amplitudes leaves them where `is_kept`, and makes them UNUSABLE elsewhere."""
+    return np.where(is_kept, np.float32(np.inf), np.float32(UNUSABLE))
+
+
 class Backend(Protocol):
     """A module with these functions. Waves are complex64."""
 
@@ -145,3 +150,9 @@ class Backend(Protocol):
         self, model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray, *, locate: bool = False
     ) -> Gradient:
         """Return the loss of the frames in `order`, and its gradient by every parameter."""
+
+    def losses(self, model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray) -> np.ndarray:
+        """Return the loss (visit,) of each frame in `order`, as `gradient` does. It may cost less."""
+
+    def modelled(self, model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray) -> np.ndarray:
+        """Return the intensities (visit, ky, kx) that the model gives for the frames in `order`."""

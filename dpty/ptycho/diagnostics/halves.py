@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from dpty.ptycho.backends.interface import UNUSABLE
+from dpty.ptycho.backends.interface import ceiling_of
 from dpty.ptycho.data.loading import Scan, TileData, load_tile
 from dpty.ptycho.initialise.survey import Survey
 from dpty.ptycho.model import probes
@@ -90,8 +90,7 @@ def compare_halves(
         frames = data.frames
         if pixels is not None:
             packed = data.backend.pack(pixels[None].astype(np.float32), scan.geometry)
-            ceiling = np.where(packed > 0, np.float32(np.inf), np.float32(UNUSABLE))
-            frames = frames._replace(amplitude=np.minimum(frames.amplitude, ceiling, out=masked))
+            frames = frames._replace(amplitude=np.minimum(frames.amplitude, ceiling_of(packed > 0), out=masked))
         return as_slices(data.backend.gradient(model, frames, at, order).correction.object).sum(0)
 
     one, other = (gradient(half) for half in _interleaved(data.tile.placement.exact))

@@ -78,9 +78,11 @@ def choose_setup(scan: Scan, survey: Survey, options: InitOptions, runner: Runne
         pilot = Pilot.load(scan, survey, options)
         fit = _fitted(pilot, survey, options, fit.start)
         pilot = pilot.with_noise_of(fit)
-    pilot, fit, terms = model_choice.choose_terms(pilot, pilot.with_suitable_prior(fit), options, runner)
+    plain_fit = pilot.with_suitable_prior(fit)
+    pilot, fit, terms = model_choice.choose_terms(pilot, plain_fit, options, runner)
     fit, constraints = model_choice.choose_constraints(pilot, fit, options, survey.frame_sums, runner)
-    fit = pilot.with_suitable_prior(fit)
+    if fit is not plain_fit:
+        fit = pilot.with_suitable_prior(fit)
     if scan.geometry.measures_angles and not _explains(pilot, fit, HOPELESS_SHARE):
         message = (
             "No far-field model explains the frames, so the image may be wrong. "
@@ -214,7 +216,9 @@ def _fitted(pilot: Pilot, survey: Survey, options: InitOptions, start: Candidate
     start = start._replace(probe=probes.with_modes(start.probe, options.modes))
     asked = setup_as_asked(start.probe, start.orientation, survey, options)
     fit = pilot.first_fit(start, asked.parameters.background, asked.fitting, FIRST_EPOCHS)
-    if pilot.with_noise_of(fit).misfit(fit) > NOISE_MISFIT or pilot.is_noisy:
+    judge = pilot.with_noise_of(fit)
+    # Unless the readings are known to be counts, the errors of an unfinished fit may have passed for noise.
+    if pilot.is_noisy or not judge.noise.counts or judge.misfit(fit) > NOISE_MISFIT:
         epochs = FURTHER_NOISY_EPOCHS if pilot.is_mostly_noise else FURTHER_EPOCHS
         fit = pilot.refit(pilot.with_suitable_prior(fit), Effort(epochs=epochs))
     return fit

@@ -11,13 +11,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
 from dpty.engine.runners import Runner
 from dpty.ptycho.initialise.interface import Choice, InitOptions, first_background
+from dpty.ptycho.initialise.model_trials import Standing, try_each
 from dpty.ptycho.initialise.pilot import Effort, Gain, Pilot, PilotFit, gain_over
 from dpty.ptycho.model import probes
 from dpty.ptycho.model.constraints import PURE_PHASE
@@ -33,6 +33,8 @@ FITTED_MISFIT = 0.95
 # image by less than the noise does, and still costs time in every epoch.
 LEAST_GAIN = 0.015
 LEAST_SIGMA = 4.0
+LEAST_PROMISE = LEAST_GAIN / 2  # a term that gains less gets neither a longer trial nor another one
+CLEAR_GAIN = 2 * LEAST_GAIN  # a term that gains more in a short trial, and has no rival, needs no longer one
 # More modes nearly always gain a little, by blurring whatever else is amiss, and they are slow. So they must gain more,
 # unless the misfit shows that nothing else is amiss.
 FURTHER_MODE_GAIN = 0.05
@@ -40,7 +42,13 @@ FURTHER_MODE_GAIN = 0.05
 MOST_CONSTRAINT_SIGMA = 1.0
 MOST_SUM_VARIANCE = 1.5  # times that of shot noise, which a sample of 128 frames overestimates by 1.4 at most
 
-TERM_TRIAL = Effort(sweeps=8, epochs=12)  # new modes and far-off positions need the sweeps' large steps
+# New modes and far-off positions need the sweeps' large steps. A term that the frames call for has over half of its
+# gain after the short trial, and the long one goes on from there.
+SHORT_TRIAL = Effort(sweeps=4, epochs=3)
+LONG_TRIAL = Effort(sweeps=6, epochs=9)
+AFTER_SHORT_TRIAL = Effort(epochs=8)  # takes the noise of the sweeps out of a fit that gets no long trial
+CONTENDING = 0.4  # of the best gain in the short trials. Even a background, which is slow, does not overtake from less
+REFIT = Effort(sweeps=8, epochs=12)  # of a fit that may be unfinished
 CONSTRAINT_TRIAL = Effort(epochs=25)  # a constraint first spoils the fit, which takes longer to recover
 # After a term is chosen, or the next would be credited with what this one has still to gain.
 SETTLING = Effort(epochs=15)
@@ -59,11 +67,6 @@ MOST_APERTURE_AREA = 0.5  # of the detector. A larger aperture constrains too li
 Change = Callable[[PilotFit], PilotFit]
 
 
-class Outcome(NamedTuple):
-    fit: PilotFit
-    held_out: np.ndarray  # see `Pilot.held_out_losses`
-
-
 def choose_terms(
     pilot: Pilot, fit: PilotFit, options: InitOptions, runner: Runner
 ) -> tuple[Pilot, PilotFit, list[Choice]]:
@@ -78,8 +81,8 @@ def choose_terms(
     choices: dict[str, Choice] = {}
     while trying := _worth_trying(open_terms, pilot.misfit(fit)):
         misfit = pilot.misfit(fit)
-        control, fits, gains = _try_each(pilot, fit, trying, TERM_TRIAL, runner)
-        helpful = [name for name, gain in gains.items() if _helps(name, gain, fit, misfit)]
+        control, fits, gains = _tried_terms(pilot, fit, trying, runner)
+        helpful = [name for name in fits if _helps(name, gains[name], fit, misfit)]
         best = max(helpful, key=lambda name: gains[name].share, default=None)
         for name, gain in gains.items():
             if name not in choices or not choices[name].used:
@@ -91,16 +94,18 @@ def choose_terms(
             continue
 
         stays_open = False
-        if best == "modes":  # these need no settling, since the likelihood hardly moves them on
+        if best == "modes":
             fit, has_room = _without_idle_modes(pilot, fits[best])
             # Each addition of modes gains less than half as much as the last.
             stays_open = has_room and gains[best].share > 2 * FURTHER_MODE_GAIN
         else:
             fit = pilot.refit(fits[best], SETTLING)
-        # The worst flaw hides the others, so a term that showed any promise beside it is tried again.
-        promising = [name for name, gain in gains.items() if gain.share > LEAST_GAIN / 2]
-        open_terms = {name: open_terms[name] for name in (*promising, *waiting) if name != best or stays_open}
         pilot = pilot.with_noise_of(fit)
+        # The worst flaw hides the others. So near the noise a term that showed any promise is tried again, and far
+        # from it every term is.
+        is_far = pilot.misfit(fit) > NOISE_MISFIT
+        promising = [name for name, gain in gains.items() if is_far or gain.share > LEAST_PROMISE]
+        open_terms = {name: open_terms[name] for name in (*promising, *waiting) if name != best or stays_open}
     return pilot, fit, list(choices.values())
 
 
@@ -122,7 +127,8 @@ def choose_constraints(
     if not changes:
         return fit, []
 
-    control, fits, gains = _try_each(pilot, fit, changes, CONSTRAINT_TRIAL, runner)
+    changed = {name: change(fit) for name, change in changes.items()}
+    control, fits, gains = try_each(pilot, fit, changed, CONSTRAINT_TRIAL, runner)
     choices = []
     fit = control
     for name, change in changes.items():
@@ -133,24 +139,19 @@ def choose_constraints(
     return fit, choices
 
 
-def _try_each(
-    pilot: Pilot, fit: PilotFit, changes: dict[str, Change], effort: Effort, runner: Runner
-) -> tuple[PilotFit, dict[str, PilotFit], dict[str, Gain]]:
-    """Return the control, which goes on unchanged, and by name the fit after each change and its gain over that.
-
-    The control gets the same effort, so that no change is credited with what more epochs alone would gain.
-    """
-    starts = [fit, *(change(fit) for change in changes.values())]
-    control, *others = runner.map("model-trial", partial(_trial, pilot, effort), starts)
-    outcomes = dict(zip(changes, others, strict=True))
-    fits = {name: outcome.fit for name, outcome in outcomes.items()}
-    gains = {name: gain_over(outcome.held_out, control.held_out) for name, outcome in outcomes.items()}
-    return control.fit, fits, gains
-
-
-def _trial(pilot: Pilot, effort: Effort, fit: PilotFit) -> Outcome:
-    fit = pilot.refit(fit, effort)
-    return Outcome(fit, pilot.held_out_losses(fit))
+def _tried_terms(pilot: Pilot, fit: PilotFit, terms: dict[str, Change], runner: Runner) -> Standing:
+    """Give every term a short trial, and the contenders a long one unless one has won already. Only they keep a fit."""
+    short = try_each(pilot, fit, {name: add(fit) for name, add in terms.items()}, SHORT_TRIAL, runner)
+    best_share = max(gain.share for gain in short.gains.values())
+    least_share = max(CONTENDING * best_share, LEAST_PROMISE)
+    contenders = {name: short.fits[name] for name, gain in short.gains.items() if gain.share > least_share}
+    if not contenders:
+        return Standing(fit, {}, short.gains)
+    first, *rivals = contenders
+    if not rivals and best_share > CLEAR_GAIN and _helps(first, short.gains[first], fit, pilot.misfit(fit)):
+        return Standing(fit, {first: pilot.refit(contenders[first], AFTER_SHORT_TRIAL)}, short.gains)
+    long = try_each(pilot, short.control, contenders, LONG_TRIAL, runner)
+    return long._replace(gains=short.gains | long.gains)
 
 
 def _worth_trying(open_terms: dict[str, Change], misfit: float) -> dict[str, Change]:
@@ -179,7 +180,7 @@ def _converged(pilot: Pilot, fit: PilotFit) -> tuple[Pilot, PilotFit]:
     for _ in range(MOST_REFITS):
         earlier = fit
         has_stalled = pilot.misfit(fit) > STALL_MISFIT and fit.unevenness > STALL_UNEVENNESS
-        fit = pilot.refit(fit, SHAKING if has_stalled else TERM_TRIAL)
+        fit = pilot.refit(fit, SHAKING if has_stalled else REFIT)
         pilot = pilot.with_noise_of(fit)
         misfit = pilot.misfit(fit)
         if misfit <= NOISE_MISFIT or misfit > REFIT_GAIN * pilot.misfit(earlier):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpty.engine.solver import solve_alone
-from dpty.ptycho.backends.interface import UNUSABLE, Frames
+from dpty.ptycho.backends.interface import Frames, ceiling_of
 from dpty.ptycho.data.loading import Scan
 from dpty.ptycho.initialise import smoothness
 from dpty.ptycho.initialise.candidate import Candidate
@@ -39,6 +39,7 @@ PILOT_PIXELS = 2**23
 NEARLY_ALL = 0.6  # of a dim scan's frames. A pilot of all of them costs less than to solve the scan again afterwards
 # One pixel in this many is held out. More would weaken the fit, and fewer would make the judgement noisy.
 HELD_OUT_ONE_IN = 12
+HELD_OUT_PATTERNS = 47  # which the frames take in turn. A prime, so that they do not follow the rows of a raster
 # These two are the frames' variance over that of their noise.
 MOSTLY_NOISE = 2.0
 NOISY_MISFIT = 5.0  # above it, the image is so little noisy that no constraint or prior could gain anything visible
@@ -101,12 +102,7 @@ class Pilot:
         chosen = frames_around(scan.position, survey.lively_place, geometry.shape, count)
         patch, raw = load_patch(scan, survey, options, chosen)
 
-        # Packing only reorders pixels, so they can be chosen in their packed order.
-        amplitude = patch.data.frames.amplitude
-        lots = np.random.default_rng(options.seed).integers(HELD_OUT_ONE_IN, size=amplitude.shape, dtype=np.uint8)
-        is_held_out = lots == 0
-        held_out = np.where(is_held_out, amplitude, np.float32(UNUSABLE))
-        np.copyto(amplitude, UNUSABLE, where=is_held_out)
+        held_out = _take_held_out(patch.data.frames.amplitude, options.seed)
         alive = np.flatnonzero(patch.data.power > 0)
         inspected = alive[inspected_frames(len(alive), scan.mask.size)]
         return cls(
@@ -156,14 +152,17 @@ class Pilot:
             if swept.status.diverged:
                 return fit._replace(residual=math.inf)
             parameters = parameters_of(swept, tile)
+        # After the first sweeps the residual has still far to fall, unless it is all noise.
+        may_round = scan.layout.shift is not None and (math.isfinite(fit.loss) or self.is_mostly_noise)
         likelihood = LikelihoodSolver(
             model=self._likelihood_model,
             constraints=fit.constraints,
             extent=scan.layout.extent,
-            floor=self.noise.floor,
+            noise=self.noise,
             fitting=fit.fitting,
             flat_start=flat_start,
             most_epochs=effort.epochs,
+            expected_residual=fit.residual if may_round else 0.0,
         )
         local, shared = solve_alone(
             likelihood, scan.data, TileState(parameters.tile), likelihood.start(parameters.shared)
@@ -196,7 +195,7 @@ class Pilot:
         order = np.flatnonzero(used_frames(data, fit.parameters.tile))
         frames = Frames(self.held_out, data.frames.placement)
         losses = np.full(len(data.power), np.nan)
-        losses[order] = data.backend.gradient(self._likelihood_model, frames, fit.parameters, order).loss
+        losses[order] = data.backend.losses(self._likelihood_model, frames, fit.parameters, order)
         return losses
 
     def with_noise_of(self, fit: PilotFit) -> Pilot:
@@ -242,8 +241,8 @@ class Pilot:
 
     def modelled_frames(self, fit: PilotFit, only: np.ndarray) -> np.ndarray:
         """Return the fit's model of the frames that have these numbers in the pilot."""
-        placement = self._scan(fit.start.orientation).data.frames.placement
-        return self.training.model.frames(fit.parameters, placement, only)
+        data = self._scan(fit.start.orientation).data
+        return data.backend.modelled(self.training.model, data.frames, fit.parameters, only)
 
     def layout(self, orientation: Orientation) -> Layout:
         """Return where the windows lie in the object of a fit with this orientation."""
@@ -263,6 +262,19 @@ class Pilot:
     def _scan(self, orientation: Orientation) -> TrialScan:
         position = orientation.applied(self.position, self.training.model.geometry.pixel)
         return self.training.at(position, POSITION_MARGIN)
+
+
+def _take_held_out(amplitude: np.ndarray, seed: int) -> np.ndarray:
+    """Mark random pixels of packed frames as unusable, and return frames that have only those pixels."""
+    held_out = np.empty_like(amplitude)
+    rng = np.random.default_rng(seed)
+    for first in range(min(HELD_OUT_PATTERNS, len(amplitude))):
+        # Packing only reorders pixels, so they can be chosen in their packed order.
+        is_held_out = rng.integers(HELD_OUT_ONE_IN, size=amplitude.shape[1:], dtype=np.uint8) == 0
+        frames = np.s_[first::HELD_OUT_PATTERNS]
+        np.minimum(amplitude[frames], ceiling_of(is_held_out), out=held_out[frames])
+        np.minimum(amplitude[frames], ceiling_of(~is_held_out), out=amplitude[frames])
+    return held_out
 
 
 def gain_over(losses: np.ndarray, reference: np.ndarray) -> Gain:

@@ -10,7 +10,7 @@ A "stiffness" here is the penalty's curvature along the finest detail, over the 
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from dpty.ptycho.data.loading import TileData
 from dpty.ptycho.model import probes
@@ -23,8 +23,6 @@ from dpty.ptycho.model.prior import INNER, Smoothness, detail, detail_response
 FINE_TRANSFER = 0.25
 FIRST_STIFFNESS = 1.0  # before the object has detail to go by. It halves detail with a period of 6 pixels
 MOST_STIFFNESS = 2.5  # halves a period of 8 pixels. With more, the descent would be slow
-# From here on, the detail is so faint that positions rounded to a quarter pixel add about 2% to the image's noise.
-FIRM_STIFFNESS = 0.8
 # With more counts than these on a pixel of the object, the prior fades. Noise is then too faint for damping to gain
 # much, while a crystal's finer spacings would lose some of their contrast. What is left still calms the unlit rim.
 AMPLE_COUNTS = 4000
@@ -45,7 +43,7 @@ def first_smoothness(data: TileData, parameters: Parameters, noise: DetectorNois
 def smoothness_by_evidence(data: TileData, parameters: Parameters, noise: DetectorNoise, absorbs: bool) -> Smoothness:
     """Return the prior that suits the detail of a fitted object, which either `absorbs` or is a pure phase."""
     light = _light(data, parameters)
-    noise_of_pixel = noise.gain / 4 / np.average(light, weights=light)
+    noise_of_pixel = noise.loss / np.average(light, weights=light)
 
     def power_of_detail(image: np.ndarray) -> float:
         return float(np.average(np.abs(detail(image)) ** 2, weights=light[INNER]) / noise_of_pixel)
@@ -73,8 +71,9 @@ def _limit_by_bragg_peaks(obj: np.ndarray, light: np.ndarray) -> float:
     """Return the most stiffness that spares the peaks in an object's spectrum. Damping hides none from this search."""
     power = np.abs(fft.fft2(detail(obj) * light[INNER])) ** 2
     ky, kx = frequencies(power.shape)
-    ring = np.minimum(2 * RINGS * np.hypot(ky, kx), RINGS).astype(int)
-    usual = np.asarray(ndimage.median(power, ring, np.arange(RINGS + 1)))
+    ring = np.minimum(2 * RINGS * np.hypot(ky, kx), RINGS).astype(np.uint8)
+    by_ring = (power[ring == number] for number in range(RINGS + 1))
+    usual = np.array([np.median(values) if len(values) else 0.0 for values in by_ring])
     is_peak = power > BRAGG_PEAK * np.maximum(usual, FAINTEST_RING * usual.max())[ring]
     response = float((detail_response(ky, kx) ** 2)[is_peak].max(initial=0.0))
     return MOST_BRAGG_LOSS * FINE_TRANSFER / response if response else np.inf
@@ -87,9 +86,7 @@ def _prior(
     typical_light = float(np.average(light, weights=light))
     fading = 1 / (1 + typical_light / (AMPLE_COUNTS * noise.gain))
     to_weight = fading * typical_light / float(probes.brightness(parameters.probe).sum())
-    return Smoothness(
-        of_phase * to_weight, max(of_amplitude - of_phase, 0.0) * to_weight, fading * of_phase >= FIRM_STIFFNESS
-    )
+    return Smoothness(of_phase * to_weight, max(of_amplitude - of_phase, 0.0) * to_weight)
 
 
 def _light(data: TileData, parameters: Parameters) -> np.ndarray:

@@ -34,6 +34,11 @@ class DetectorNoise(NamedTuple):
         """The intensity that Poisson's likelihood adds to model and data, so that it has the read noise's variance."""
         return POISSON_FLOOR * self.gain + self.read_noise**2 / self.gain
 
+    @property
+    def loss(self) -> float:
+        """The mean loss that this noise leaves in a well-lit pixel, under the amplitude loss and under Poisson's."""
+        return self.gain / 4
+
     def variance(self, expected: np.ndarray) -> np.ndarray:
         return self.gain * expected + self.read_noise**2
 

@@ -28,7 +28,6 @@ class Smoothness(NamedTuple):
 
     weight: float
     amplitude_weight: float = 0.0
-    is_firm: bool = False  # it leaves no detail so fine that an error of a tenth of a pixel in a position would show
 
 
 class Penalty(NamedTuple):

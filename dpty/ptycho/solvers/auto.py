@@ -179,5 +179,5 @@ def auto(context: SolverContext) -> AutoSolver:
     if lattice is not None:
         solvers[Step.RASTER] = RemoveRasterPattern(model=context.model, lattice=lattice)
     return AutoSolver(
-        model=context.model, name="auto", epochs=epochs, solvers=solvers, noise_variance=context.noise.gain / 4
+        model=context.model, name="auto", epochs=epochs, solvers=solvers, noise_variance=context.noise.loss
     )

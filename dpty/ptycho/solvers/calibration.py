@@ -20,6 +20,7 @@ from dpty.ptycho.model.parameters import Parameters, SharedParameters
 from dpty.ptycho.solvers import unknowns
 from dpty.ptycho.solvers.base import Fitting
 from dpty.ptycho.solvers.nodes import Blocks
+from dpty.ptycho.solvers.shift_classes import squared_slope
 from dpty.ptycho.solvers.smooth_unknowns import SmoothUnknown, displacement_curvature
 from dpty.ptycho.tiles import Tile
 
@@ -31,6 +32,7 @@ DIM_PUPIL = 0.3  # the same for the probe's phase at the detector, which means l
 # how the loss curves along the aberrations: three times their share needs twice the epochs there.
 PROBE_STEP = 0.5
 ABERRATION_STEP = 0.08
+MIXTURE_STEP = 0.2  # with a quarter of it, weak modes need half as many epochs again. More gains nothing
 # Floors under curvatures that vanish while the object is flat or the weights are zero. Without them the first steps of
 # these unknowns would be far too long.
 LEAST_CONTRAST = 1e-3
@@ -48,6 +50,7 @@ class TileCalibration(NamedTuple):
     light: float
     transmitted: float  # light times |object|^2
     displacement: float  # the curvatures along all frames' positions; 0 if those are not refined
+    slope_power: float  # the object's `squared_slope`, times the number of frames
     area: float  # in pixels, of what is well lit
     peaks: list[float]  # of the light
     curvatures: Blocks  # of each smooth unknown
@@ -71,6 +74,8 @@ class Calibration:
     object_unknowns: float  # real numbers in the lit part of the object
     signal: float  # the loss of a model in which all frames are alike, without the noise
     informative: float  # pixels in all frames
+    slope_power: float  # the object's `squared_slope`
+    tile_frames: float  # on average
 
 
 def calibrate_tile(
@@ -96,6 +101,7 @@ def calibrate_tile(
         light=float(light.sum()),
         transmitted=float(np.vdot(light, np.abs(projected(parameters.object)) ** 2)),
         displacement=float(displacement_curvature(light, parameters.object).sum()) if has_offsets else 0.0,
+        slope_power=len(order) * squared_slope(parameters.object),
         area=float(light.sum()) ** 2 / (float(np.vdot(light, light)) + 1e-30),
         peaks=[float(light.max())],
         curvatures=Blocks(
@@ -139,6 +145,10 @@ def calibrate(
         typical = np.vdot(pupil, pupil) / pupil.sum()
         curvature = exposure * contrast * (pupil + DIM_PUPIL * typical) / ABERRATION_STEP
         found.append(unknowns.ProbeAberrations(curvature**-0.5))
+        if len(shared.probe) > 1:
+            is_lit = pupil / (pupil + DIM_PUPIL * typical)
+            curvature = exposure * contrast * mode_share / MIXTURE_STEP
+            found.append(unknowns.ModeMixture(np.sqrt(is_lit / curvature)))
     if fitting.background and shared.background is not None:
         share = (shared.background + floor) / (total.intensity / total.frames + floor)
         found.append(unknowns.Background((2 * total.frames * np.maximum(share, LEAST_BACKGROUND_SHARE)) ** -0.5))
@@ -161,6 +171,8 @@ def calibrate(
         object_unknowns=2 * total.area,
         signal=contrast * transmitted,
         informative=total.informative,
+        slope_power=total.slope_power / total.frames,
+        tile_frames=total.frames / len(total.peaks),
     )
 
 

@@ -9,7 +9,8 @@ do not depend on the tiling, apart from their preconditioner. There are three ki
   fell, the step stands. If not, a shorter one is tried.
 - TURN: the tiles' inner products give the next direction, by `dpty.maths.quasi_newton`. It reads no frames.
 
-Where the constraints hold a smoothness `prior`, its penalty is part of the loss.
+Where the constraints hold a smoothness `prior`, its penalty is part of the loss. Where the noise hides it, fractional
+positions are rounded into `shift_classes`. That changes the loss, and so it is decided only at a calibration.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from dpty.maths.stopping import stagnant
 from dpty.ptycho.backends.interface import Gradient
 from dpty.ptycho.data.loading import TileData
 from dpty.ptycho.model import probes
+from dpty.ptycho.model.detector_noise import DetectorNoise
 from dpty.ptycho.model.parameters import Parameters, SharedParameters
 from dpty.ptycho.model.prior import inner_ownership, smoothness_penalty
 from dpty.ptycho.solvers import coarse, refinement
@@ -40,7 +42,7 @@ from dpty.ptycho.solvers.base import (
     relative_residual,
     used_frames,
 )
-from dpty.ptycho.solvers.calibration import TileCalibration, calibrate, calibrate_tile, tile_unknowns
+from dpty.ptycho.solvers.calibration import Calibration, TileCalibration, calibrate, calibrate_tile, tile_unknowns
 from dpty.ptycho.solvers.likelihood_state import (
     FIRST_RECALIBRATION,
     FLAT_EPOCHS,
@@ -55,24 +57,30 @@ from dpty.ptycho.solvers.likelihood_state import (
 )
 from dpty.ptycho.solvers.nodes import Blocks
 from dpty.ptycho.solvers.relocation import with_lost_frames_found
-from dpty.ptycho.solvers.shift_classes import in_shift_classes
+from dpty.ptycho.solvers.shift_classes import divisions_for, in_shift_classes, saves_time
 from dpty.ptycho.solvers.smooth_unknowns import SmoothPhase, SmoothUnknown, Warp
 from dpty.ptycho.tiles import halos_of, summed
 
-NOISY_DIVISIONS = 4  # of a pixel, to which positions are rounded under a firm prior
+# Rounded positions may leave this share of the residual, which raises it by 1%. Once the residual has fallen so far
+# that they leave the second share, they are rounded anew.
+ROUNDING_SHARE = 0.15
+MOST_ROUNDING_SHARE = 0.2
+# Whatever the noise, rounding also blurs. With this many divisions of a pixel, a period of 3 pixels loses 0.4%.
+LEAST_DIVISIONS = 7
 SCREENING_EVERY = 6  # epochs, in which the object recovers from an outlier that was left out
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]):
     extent: tuple[int, int]  # of the object
-    floor: float  # see `DetectorNoise.floor`
+    noise: DetectorNoise
     fitting: Fitting = Fitting()  # noqa: RUF009 (a tuple)
     flat_start: bool = False  # the object has no detail yet
     is_large: bool = False  # see `SmoothPhase.over`
     drops_outliers: bool = False
     tolerance: float | None = None  # on the residual, in place of the rule that goes by the noise
     most_epochs: int = MOST_EPOCHS
+    expected_residual: float = 0.0  # by which the first epochs round the positions. With 0, no epoch does
 
     def start(self, parameters: SharedParameters) -> LikelihoodState:
         parameters = parameters.with_probe(self.constraints.on_probe(parameters.probe))
@@ -112,7 +120,7 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
                 )
             order = np.flatnonzero(used_frames(data, local.parameters))
             parameters = parameters_of(shared, local)
-            sums, light = calibrate_tile(self.model, data, parameters, order, shared.smooth, self.floor)
+            sums, light = calibrate_tile(self.model, data, parameters, order, shared.smooth, self.noise.floor)
             halos = halos_of(data.tile, light, np.ones_like(light))
             return Stepped(LikelihoodTileState(local.parameters, light=light), sums, halos)
         if shared.coming == Round.EVALUATE:
@@ -169,7 +177,9 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
             for smooth, values in zip(shared.smooth, shared.trial_fields, strict=True):
                 trial = smooth.moved(tile, trial, smooth.field.on_pixels(values, tile.origin, tile.shape))
 
-        order, (correction, loss, misfit), penalty = self._gradient(data, local, Parameters(shared.trial, trial))
+        order, (correction, loss, misfit), penalty = self._gradient(
+            data, local, Parameters(shared.trial, trial), shared.divisions
+        )
 
         downhill = Vector(tuple(unknown.downhill(trial, correction.tile) for unknown in local.unknowns))
         of_shared = (
@@ -194,13 +204,13 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
         return Stepped(replace(local, trial=(trial, downhill)), summary, halos_of(tile, downhill.parts[0]))
 
     def _gradient(
-        self, data: TileData, local: LikelihoodTileState, parameters: Parameters
+        self, data: TileData, local: LikelihoodTileState, parameters: Parameters, divisions: int
     ) -> tuple[np.ndarray, Gradient, float]:
         """Return the visited frames, their loss and its gradient with the prior's, and the prior's penalty."""
         prior = self.constraints.smoothness
         frames, order = data.frames, np.flatnonzero(used_frames(data, parameters.tile))
-        if prior and prior.is_firm and parameters.per_frame.position_offset is None:
-            frames, order = in_shift_classes(frames, order, NOISY_DIVISIONS)
+        if parameters.per_frame.position_offset is None:
+            frames, order = in_shift_classes(frames, order, divisions)
         gradient = data.backend.gradient(self.model, frames, parameters, order, locate=self.fitting.positions)
         if not prior:
             return order, gradient, 0.0
@@ -212,7 +222,14 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
     def _calibrated(self, shared: LikelihoodState, total: TileCalibration) -> LikelihoodState:
         is_flat = self.flat_start and shared.status.epoch == 0
         calibration = calibrate(
-            total, shared.smooth, self.model, shared.parameters, self.fitting, self.constraints, self.floor, is_flat
+            total,
+            shared.smooth,
+            self.model,
+            shared.parameters,
+            self.fitting,
+            self.constraints,
+            self.noise.floor,
+            is_flat,
         )
         return replace(
             shared,
@@ -220,10 +237,19 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
             coming=Round.EVALUATE,
             smooth=calibration.smooth_unknowns,
             calibration=calibration,
+            divisions=self._divisions(calibration, shared.status),
             memory=None,
             search=None,
             trial=shared.parameters,
         )
+
+    def _divisions(self, calibration: Calibration, status: Status) -> int:
+        """Return how finely the positions are to be rounded, or 0 if they must stay exact."""
+        if not self.expected_residual or self.fitting.positions or self.fitting.variation:
+            return 0
+        residual = status.residuals[-1] if status.residuals else self.expected_residual
+        divisions = max(divisions_for(calibration.slope_power, ROUNDING_SHARE * residual), LEAST_DIVISIONS)
+        return divisions if saves_time(divisions, calibration.tile_frames) else 0
 
     def _judged(self, shared: LikelihoodState, total: Evaluation) -> LikelihoodState:
         """Let the trial step stand if it lowered the loss, or else shorten it."""
@@ -248,7 +274,7 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
         epoch = moved.status.epoch
         is_young = self.fitting.positions or self.fitting.variation > 0
         has_grown = (self.flat_start and epoch == FLAT_EPOCHS) or (is_young and epoch == FIRST_RECALIBRATION)
-        recalibrates = has_grown or epoch % RECALIBRATION_EVERY == 0
+        recalibrates = has_grown or _rounding_shows(moved) or epoch % RECALIBRATION_EVERY == 0
         return replace(moved, coming=Round.CALIBRATE if recalibrates else Round.TURN)
 
     def _turned(self, shared: LikelihoodState, of_tiles: Products) -> LikelihoodState:
@@ -288,8 +314,16 @@ class LikelihoodSolver(ScanSolver[LikelihoodTileState, LikelihoodState, Summary]
     def _has_converged(self, shared: LikelihoodState) -> bool:
         if self.tolerance is None:
             all_unknowns = 2 * (math.prod(self.extent) + shared.parameters.probe.size)
-            return image_has_converged(shared, self.flat_start, all_unknowns, self.constraints.smoothness is not None)
+            has_prior = self.constraints.smoothness is not None
+            return image_has_converged(shared, self.flat_start, all_unknowns, has_prior, self.noise.loss)
         return stagnant(shared.status.residuals, self.tolerance, GAIN_EPOCHS)
+
+
+def _rounding_shows(shared: LikelihoodState) -> bool:
+    """Return whether the residual has become too small for the present rounding of the positions."""
+    assert shared.calibration is not None
+    needed = divisions_for(shared.calibration.slope_power, MOST_ROUNDING_SHARE * shared.status.residuals[-1])
+    return 0 < shared.divisions < needed
 
 
 def maximum_likelihood(context: SolverContext) -> LikelihoodSolver:
@@ -300,10 +334,11 @@ def maximum_likelihood(context: SolverContext) -> LikelihoodSolver:
         epochs=context.options.epochs,
         constraints=context.constraints,
         extent=context.layout.extent,
-        floor=context.noise.floor,
+        noise=context.noise,
         fitting=context.fitting,
         flat_start=context.flat_start,
         is_large=len(context.layout.corner) > coarse.MOST_LISTED_FRAMES,
         drops_outliers=context.drops_outliers,
         tolerance=context.options.tolerance,
+        expected_residual=0.0 if context.layout.shift is None else context.pilot_residual,
     )

@@ -23,6 +23,9 @@ from dpty.ptycho.solvers.unknowns import TileUnknown
 # The run has converged when an epoch takes less than this share of the image's contrast off the image's error. At three
 # times this, low-dose scans stop 10% short of their best image. A third of it doubles the epochs for no visible gain.
 IMAGE_TOLERANCE = 0.001
+# Where the model cannot fit the frames, the object's dim rim goes on bending to that misfit for hundreds of epochs,
+# long after the image is right. A run whose last epochs take less than this share off the misfit does nothing else.
+MISFIT_TOLERANCE = 0.005
 LEAST_SIGNAL = 1.5  # times the noise. A fainter image is right only in its coarse shapes, and those converge early
 GAIN_EPOCHS = 3  # over which that gain is averaged, since one epoch may gain nothing when its step is refused
 # The curvatures change while the object gains detail, and while the probe's variation grows from nothing. Calibrating
@@ -46,6 +49,7 @@ class LikelihoodState(SharedState):
     coming: Round = Round.CALIBRATE
     ended: Round | None = None
     calibration: Calibration | None = None
+    divisions: int = 0  # of a pixel, to which positions are rounded until the next calibration; 0 keeps them exact
     memory: Memory | None = None
     search: LineSearch | None = None  # None until the first direction after a calibration
     weights: Combination | None = None  # of the direction that the last TURN chose
@@ -88,7 +92,9 @@ class Evaluation(NamedTuple):
 Summary = TileCalibration | Evaluation | Products
 
 
-def image_has_converged(shared: LikelihoodState, flat_start: bool, all_unknowns: int, has_prior: bool) -> bool:
+def image_has_converged(
+    shared: LikelihoodState, flat_start: bool, all_unknowns: int, has_prior: bool, noise_variance: float
+) -> bool:
     """Return whether the last epochs have improved the image by less than IMAGE_TOLERANCE each.
 
     Noise of the variance v leaves an error e = sqrt(p v / S) in an image of p unknowns, as a share of its contrast,
@@ -97,6 +103,7 @@ def image_has_converged(shared: LikelihoodState, flat_start: bool, all_unknowns:
 
     Beside those of the image there are more unknowns, in the probe and in the object's unlit rim. If `all_unknowns`
     together can follow more noise than sqrt(p v S), a gain that is small against that tells nothing of the image.
+    Nor does one that is small against the misfit beyond `noise_variance`, which is the `variance` of noise alone.
     """
     calibration, losses = shared.calibration, shared.losses
     # A long run is an ill-conditioned one, which has many small gains still to come. So its last fifth must have gained
@@ -106,11 +113,13 @@ def image_has_converged(shared: LikelihoodState, flat_start: bool, all_unknowns:
     first = FLAT_EPOCHS if flat_start else 0
     if calibration is None or len(losses) <= first + epochs + 1 or shared.settled_epochs < GAIN_EPOCHS:
         return False
-    gain = (losses[-1 - epochs] - losses[-1]) / GAIN_EPOCHS
+    gain = losses[-1 - epochs] - losses[-1]
     variance = max(shared.variance, 0)
+    if gain < MISFIT_TOLERANCE * (variance - noise_variance) * calibration.informative:
+        return True
     noise = calibration.object_unknowns * variance
     signal = max(calibration.signal, LEAST_SIGNAL * noise)
     scale = math.sqrt(noise * signal)
     if has_prior:
         scale = max(scale, all_unknowns * variance)
-    return gain < IMAGE_TOLERANCE * 2 * scale
+    return gain / GAIN_EPOCHS < IMAGE_TOLERANCE * 2 * scale

@@ -36,7 +36,7 @@ from dpty.ptycho.solvers.base import (
     used_frames,
 )
 from dpty.ptycho.solvers.pie_parameters import ANNEALING_FACTOR, PIEParameters
-from dpty.ptycho.solvers.shift_classes import LEAST_DIVISIONS, divisions_for, in_shift_classes
+from dpty.ptycho.solvers.shift_classes import LEAST_DIVISIONS, divisions_for, in_shift_classes, squared_slope
 from dpty.ptycho.tiles import halos_of, summed
 
 MOMENTUM_MAX_RISE = 1.1  # a residual that grew by more than this has overshot, and that epoch gets no momentum
@@ -200,7 +200,7 @@ class PIESolver(ScanSolver[PIETileState, PIEState, PIESummary]):
             return 0
         if not shared.status.residuals:
             return LEAST_DIVISIONS if self.flat_start else 0
-        return divisions_for(local.parameters.object, ROUNDING_SHARE * shared.status.residuals[-1] + 1e-30)
+        return divisions_for(squared_slope(local.parameters.object), ROUNDING_SHARE * shared.status.residuals[-1])
 
     def _steps(self, shared: PIEState, frames: int) -> PIESteps:
         steps = self.tuning.steps(shared.status.epoch, shared.annealed, frames, self.flat_start)

@@ -12,10 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpty.maths.projections import TINY
 from dpty.ptycho.model.constraints import Constraints
 from dpty.ptycho.model.fourier import phase_factor
 from dpty.ptycho.model.geometry import Geometry
 from dpty.ptycho.model.parameters import SharedParameters, TileParameters
+from dpty.ptycho.model.probes import brightness
 
 
 def phase_correction(wave: np.ndarray, correction: np.ndarray) -> np.ndarray:
@@ -77,6 +79,31 @@ class ProbeAberrations(SharedUnknown):
 
     def moved(self, now: SharedParameters, step: np.ndarray, geometry: Geometry) -> SharedParameters:
         return now.with_probe(geometry.adjoint(geometry.propagate(now.probe) * phase_factor(step * self.scale)))
+
+
+@dataclass(frozen=True, eq=False)
+class ModeMixture(SharedUnknown):
+    """How the light of each detector pixel is shared among the probe's modes, while their sum stays as it is.
+
+    Like the aberrations, this shows only through the sample. As pixels, weak modes would take long to find their power.
+    """
+
+    scale: np.ndarray  # (mode, y, x) ordered like a field
+
+    def downhill(self, now: SharedParameters, correction: SharedParameters, geometry: Geometry) -> np.ndarray:
+        return _at_equal_intensity(geometry.propagate(now.probe), geometry.propagate(correction.probe)) * self.scale
+
+    def moved(self, now: SharedParameters, step: np.ndarray, geometry: Geometry) -> SharedParameters:
+        field = geometry.propagate(now.probe)
+        mixed = field + _at_equal_intensity(field, step * self.scale)
+        mixed *= np.sqrt(brightness(field) / (brightness(mixed) + TINY))
+        return now.with_probe(geometry.adjoint(mixed))
+
+
+def _at_equal_intensity(field: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Return a `change` of the modes' fields (mode, y, x) less its part that would alter their summed intensity."""
+    along_field = (field.conj() * change).real.sum(0) / (brightness(field) + TINY)
+    return change - field * along_field
 
 
 @dataclass(frozen=True, eq=False)

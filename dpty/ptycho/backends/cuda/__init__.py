@@ -11,7 +11,7 @@ import numpy as np
 from dpty import device
 from dpty.maths.arrays import Array
 from dpty.ptycho.backends import array_gpu
-from dpty.ptycho.backends.array_gpu import gradient, minibatch_size, pack, plan_pass, resident
+from dpty.ptycho.backends.array_gpu import gradient, losses, minibatch_size, modelled, pack, plan_pass, resident
 from dpty.ptycho.backends.cuda import passes
 from dpty.ptycho.backends.cuda.check import kernel_fault
 from dpty.ptycho.backends.interface import (
@@ -27,7 +27,7 @@ from dpty.ptycho.backends.support import Workload, unsupported
 from dpty.ptycho.model.forward import ForwardModel
 from dpty.ptycho.model.parameters import Parameters
 
-__all__ = ["back_project", "gradient", "kernel_fault", "pack", "resident", "sweep"]
+__all__ = ["back_project", "gradient", "kernel_fault", "losses", "modelled", "pack", "resident", "sweep"]
 
 MOST_FRAMES = 64  # in a batch; the scatter's cost for each frame grows with it
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from dpty.lanes.emit import LANES
-from dpty.lanes.layout import aligned, from_strips, sources, to_strips
+from dpty.lanes.layout import aligned, from_strips, slots_of_pixels, sources, to_strips
 from dpty.maths.projections import UpdateKind
 from dpty.ptycho.backends.interface import (
     GRADIENT_STEP,
@@ -157,6 +157,20 @@ def gradient(
     return Gradient(correction, job.fit[:, workspace.LOSS], job.fit[:, workspace.MISFIT])
 
 
+def losses(model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray) -> np.ndarray:
+    job = _comparing_job(model, frames, parameters, order, DetectorStep(Algorithm.LIKELIHOOD), locate=False)
+    job = job._replace(weight=np.zeros(len(order)), sums_loss=True, background_target=aligned(job.background.shape))
+    _run(model, job)
+    return job.fit[:, workspace.LOSS]
+
+
+def modelled(model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray) -> np.ndarray:
+    job = _comparing_job(model, frames, parameters, order, GRADIENT_STEP, locate=False)
+    job = job._replace(weight=np.zeros(len(order)), modelled=aligned((len(order), *job.amplitude.shape[1:])))
+    _run(model, job)
+    return _unpacked(job.modelled, model.geometry)
+
+
 def _comparing_job(
     model: ForwardModel, frames: Frames, parameters: Parameters, order: np.ndarray, step: DetectorStep, locate: bool
 ) -> Job:
@@ -191,6 +205,7 @@ def _comparing_job(
         flux=np.ones(len(placement.corner)) if flux is None else _compiled_form(flux, np.float64),
         background=_compiled_form(background, np.float32),
         amplitude_ratio=aligned(background.shape),
+        modelled=aligned((0, 0, 0, 0)),
         background_target=aligned((0, 0, 0)),
         variation=variation_strips,
         variation_weight=_compiled_form(variation_weight, np.complex64),
@@ -278,10 +293,10 @@ def _pixels_of_slots(geometry: Geometry) -> np.ndarray:
 
 
 def _unpacked(packed: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Undo `pack`, for one frame (strip, row, lane) or for several."""
     pixels = _pixels_of_slots(geometry)
-    frame = np.zeros(geometry.shape, np.float32)
-    frame.flat[pixels[pixels >= 0]] = packed[pixels >= 0]
-    return frame
+    slots = slots_of_pixels(pixels, geometry.shape)
+    return np.take(packed.reshape(*packed.shape[:-3], pixels.size), slots, axis=-1, mode="wrap")
 
 
 def _compiled_form(array: np.ndarray, dtype: type) -> np.ndarray:

@@ -48,10 +48,16 @@ def correct(work: Workspace, job: Job, visit: int, number: int, fields: np.ndarr
     """Add one strip's sums to the visit's row of `job.fit`. For a gradient, replace the field by its correction."""
     if job.sums_loss:
         correct_by_likelihood(work, job, visit, number, fields, first, rows)
-    elif len(fields) == 1 and job.update == AMPLITUDE_GRADIENT and job.parameter == 0 and job.background.size == 0:
+    elif _is_plain(job, len(fields)):
         _compare(work, job, visit, number, fields, first, rows, PLAIN)
     else:
         _compare(work, job, visit, number, fields, first, rows, GENERAL)
+
+
+@inlined
+def _is_plain(job: Job, modes: int) -> bool:
+    has_extras = job.background.size > 0 or job.modelled.size > 0
+    return modes == 1 and job.update == AMPLITUDE_GRADIENT and job.parameter == 0 and not has_extras
 
 
 @compiled
@@ -74,6 +80,8 @@ def _compare(
     amplitude = job.amplitude[frame, number]
     upcoming = job.amplitude[job.order[min(visit + 1, len(job.order) - 1)], number]
     has_background = not plain and job.background.size > 0
+    keeps_model = not plain and job.modelled.size > 0
+    frame_start = visit * job.amplitude.shape[1] * amplitude.size
     strip_start = number * amplitude.size
     modes = 1 if plain else len(fields)
     mode_stride = fields[0].size // (2 * LANES)
@@ -93,6 +101,8 @@ def _compare(
         slot = strip_start + row * LANES
         if has_background:
             intensity += load_real(job.background, slot)
+        if keeps_model:
+            store_real(job.modelled, frame_start + slot, intensity)
         intensity = where_usable(stored, intensity, zero)
         modelled = sqrt(intensity)
         measured = maximum(stored, zero)

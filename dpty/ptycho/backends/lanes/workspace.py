@@ -55,6 +55,7 @@ class Job(NamedTuple):
     flux: np.ndarray  # (frame,)
     background: np.ndarray  # (strip, row, 16)
     amplitude_ratio: np.ndarray  # laid out like the background; see `Fit`
+    modelled: np.ndarray  # (visit, strip, row, 16) receives the modelled intensities; may be empty
     background_target: np.ndarray  # receives twice the background's correction, with `sums_loss`
     variation: np.ndarray  # (component, strip, row, 32) spectra like the probe's; only with shifts
     variation_weight: np.ndarray  # (frame, component) complex64
