@@ -13,6 +13,15 @@ from dpty.ptycho.model.noise import Poisson
 from dpty.ptycho.solvers.shift_classes import in_shift_classes
 
 
+def scattered_scan(truth, photons):
+    rng = np.random.default_rng(0)
+    corner = rng.uniform(0, min(truth.object.shape) - 65, (260, 2))
+    frames = model.frames_of(truth.object, truth.probe, corner)
+    if photons:
+        frames = rng.poisson(frames * photons / frames.sum((1, 2)).mean())
+    return dpty.scan_from_arrays(frames, corner)
+
+
 def case_in_runs(*args, **options):
     """Runs of five, one and six visits, of which the last two differ along x alone."""
     case = make_case((33, 20), *args, shifted=True, count=12, **options)
@@ -55,12 +64,7 @@ def test_classes_move_no_frame_far_and_none_on_average(divisions):
 
 @pytest.mark.parametrize("photons", [None, 1e5])
 def test_rpie_ends_as_well_as_with_exact_positions(truth, photons, monkeypatch):
-    rng = np.random.default_rng(0)
-    corner = rng.uniform(0, min(truth.object.shape) - 65, (260, 2))
-    frames = model.frames_of(truth.object, truth.probe, corner)
-    if photons:
-        frames = rng.poisson(frames * photons / frames.sum((1, 2)).mean())
-    scan = dpty.scan_from_arrays(frames, corner)
+    scan = scattered_scan(truth, photons)
     rounded = dpty.reconstruct(scan, method="rpie", epochs=40)
     monkeypatch.setattr("dpty.ptycho.solvers.pie.in_shift_classes", lambda frames, order, divisions: (frames, order))
     exact = dpty.reconstruct(scan, method="rpie", epochs=40)
@@ -70,12 +74,7 @@ def test_rpie_ends_as_well_as_with_exact_positions(truth, photons, monkeypatch):
 
 @pytest.mark.parametrize("photons", [None, 1e5])
 def test_the_likelihood_rounds_only_as_far_as_the_noise_hides_it(truth, photons, monkeypatch):
-    rng = np.random.default_rng(0)
-    corner = rng.uniform(0, min(truth.object.shape) - 65, (260, 2))
-    frames = model.frames_of(truth.object, truth.probe, corner)
-    if photons:
-        frames = rng.poisson(frames * photons / frames.sum((1, 2)).mean())
-    scan = dpty.scan_from_arrays(frames, corner)
+    scan = scattered_scan(truth, photons)
     was_rounded = []
 
     def recorded(frames, order, divisions):
