@@ -32,7 +32,7 @@ DIM_PUPIL = 0.3  # the same for the probe's phase at the detector, which means l
 # how the loss curves along the aberrations: three times their share needs twice the epochs there.
 PROBE_STEP = 0.5
 ABERRATION_STEP = 0.08
-MIXTURE_STEP = 0.2  # with a quarter of it, weak modes need half as many epochs again. More gains nothing
+MIXTURE_STEP = 0.2  # with less, weak modes take more epochs to find their power, and more gains nothing
 # Floors under curvatures that vanish while the object is flat or the weights are zero. Without them the first steps of
 # these unknowns would be far too long.
 LEAST_CONTRAST = 1e-3

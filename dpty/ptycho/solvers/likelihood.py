@@ -9,8 +9,8 @@ do not depend on the tiling, apart from their preconditioner. There are three ki
   fell, the step stands. If not, a shorter one is tried.
 - TURN: the tiles' inner products give the next direction, by `dpty.maths.quasi_newton`. It reads no frames.
 
-Where the constraints hold a smoothness `prior`, its penalty is part of the loss. Where the noise hides it, fractional
-positions are rounded into `shift_classes`. That changes the loss, and so it is decided only at a calibration.
+Where the constraints hold a smoothness `prior`, its penalty is part of the loss. Fractional positions are rounded into
+`shift_classes` where the noise hides that. It changes the loss, and so it is decided only at a calibration.
 """
 
 from __future__ import annotations
